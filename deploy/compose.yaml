@@ -1,4 +1,4 @@
-# docs/deploying.md says how to write .env and secrets.env, which this file needs.
+# docs/tasks/deploying.md says how to write .env and secrets.env, which this file needs.
 name: hookward
 
 x-service: &service
@@ -36,7 +36,7 @@ services:
 
   rabbitmq:
     <<: *service
-    # Its data can go up only one minor version at a time; see docs/upgrading.md.
+    # Its data can go up only one minor version at a time; see docs/tasks/upgrading.md.
     image: rabbitmq:${RABBITMQ_VERSION:-4.3}-management
     # RabbitMQ files its data under the host name, so a new name would start it empty.
     hostname: rabbitmq

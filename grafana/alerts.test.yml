@@ -22,7 +22,7 @@ tests:
           - exp_labels: { severity: critical, job: hookward, instance: a }
             exp_annotations:
               summary: Prometheus cannot scrape a.
-              runbook: docs/runbook.md#hookwardgatewaydown
+              runbook: docs/reference/runbook.md#hookwardgatewaydown
 
   - name: no gateway is scraped at all
     interval: 1m
@@ -34,7 +34,7 @@ tests:
           - exp_labels: { severity: critical, job: hookward }
             exp_annotations:
               summary: Prometheus cannot scrape any gateway.
-              runbook: docs/runbook.md#hookwardgatewaydown
+              runbook: docs/reference/runbook.md#hookwardgatewaydown
 
   - name: a failed reload, and one that is applied
     interval: 1m
@@ -51,7 +51,7 @@ tests:
           - exp_labels: { severity: warning, outcome: failed, instance: a }
             exp_annotations:
               summary: A reload failed on a.
-              runbook: docs/runbook.md#hookwardreloadfailed
+              runbook: docs/reference/runbook.md#hookwardreloadfailed
       - { alertname: HookwardReloadFailed, eval_time: 40m, exp_alerts: [] }
 
   - name: a certificate that is renewed in time, and one that is not
@@ -69,7 +69,7 @@ tests:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations:
               summary: The certificate of a is missing or has under 10 days left.
-              runbook: docs/runbook.md#hookwardcertificateexpiring
+              runbook: docs/reference/runbook.md#hookwardcertificateexpiring
 
   - name: a doubtful duplicate
     interval: 1m
@@ -84,7 +84,7 @@ tests:
           - exp_labels: { severity: warning, source: shop }
             exp_annotations:
               summary: Events from shop were taken for duplicates on a guess.
-              runbook: docs/runbook.md#hookwarddoubtfulduplicates
+              runbook: docs/reference/runbook.md#hookwarddoubtfulduplicates
       - { alertname: HookwardDoubtfulDuplicates, eval_time: 70m, exp_alerts: [] }
 
   - name: a store that fails and recovers
@@ -107,14 +107,14 @@ tests:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations:
               summary: Gateway a cannot store events and answers 503.
-              runbook: docs/runbook.md#hookwardstoredown
+              runbook: docs/reference/runbook.md#hookwardstoredown
       - alertname: HookwardStoreErrors
         eval_time: 7m
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations:
               summary: Store reads or commits failed on a.
-              runbook: docs/runbook.md#hookwardstoreerrors
+              runbook: docs/reference/runbook.md#hookwardstoreerrors
       - { alertname: HookwardStoreDown, eval_time: 20m, exp_alerts: [] }
       - { alertname: HookwardStoreErrors, eval_time: 20m, exp_alerts: [] }
 
@@ -135,11 +135,11 @@ tests:
           - exp_labels: { severity: warning, instance: low }
             exp_annotations:
               summary: The store's disk on low is filling up.
-              runbook: docs/runbook.md#hookwardlowdisk
+              runbook: docs/reference/runbook.md#hookwardlowdisk
           - exp_labels: { severity: warning, instance: fast }
             exp_annotations:
               summary: The store's disk on fast is filling up.
-              runbook: docs/runbook.md#hookwardlowdisk
+              runbook: docs/reference/runbook.md#hookwardlowdisk
 
   - name: 6% refused fires; 4%, duplicates, handshakes, a stray request and unknown sources do not
     interval: 1m
@@ -170,7 +170,7 @@ tests:
           - exp_labels: { severity: critical, source: stripe }
             exp_annotations:
               summary: Over 5% of requests to stripe are refused.
-              runbook: docs/runbook.md#hookwardrequestsfailing
+              runbook: docs/reference/runbook.md#hookwardrequestsfailing
 
   - name: 2% of answers over a second fires; 0.5% does not
     interval: 1m
@@ -195,7 +195,7 @@ tests:
           - exp_labels: { severity: warning, source: stripe }
             exp_annotations:
               summary: Over 1% of answers to stripe take more than a second.
-              runbook: docs/runbook.md#hookwardslowanswers
+              runbook: docs/reference/runbook.md#hookwardslowanswers
 
   - name: lasting rate limiting fires; one burst does not
     interval: 1m
@@ -214,7 +214,7 @@ tests:
           - exp_labels: { severity: warning, source: stripe }
             exp_annotations:
               summary: Requests to stripe keep getting 429.
-              runbook: docs/runbook.md#hookwardratelimited
+              runbook: docs/reference/runbook.md#hookwardratelimited
 
   - name: in the first week a source is compared with yesterday
     interval: 10m
@@ -235,7 +235,7 @@ tests:
           - exp_labels: { severity: warning, source: stopped }
             exp_annotations:
               summary: Source stopped is usually busy now but has sent nothing for an hour.
-              runbook: docs/runbook.md#hookwardsourcequiet
+              runbook: docs/reference/runbook.md#hookwardsourcequiet
 
   - name: later it is compared with last week, so a weekend is not an outage
     interval: 30m
@@ -251,7 +251,7 @@ tests:
           - exp_labels: { severity: warning, source: stopped }
             exp_annotations:
               summary: Source stopped is usually busy now but has sent nothing for an hour.
-              runbook: docs/runbook.md#hookwardsourcequiet
+              runbook: docs/reference/runbook.md#hookwardsourcequiet
 
   - name: down for one gateway, down for a moment, and disabled
     interval: 1m
@@ -281,14 +281,14 @@ tests:
           - exp_labels: { severity: critical, destination: rabbitmq }
             exp_annotations:
               summary: Destination rabbitmq is not taking events.
-              runbook: docs/runbook.md#hookwarddestinationdown
+              runbook: docs/reference/runbook.md#hookwarddestinationdown
       - alertname: HookwardDestinationDisabled
         eval_time: 7m
         exp_alerts:
           - exp_labels: { severity: critical, destination: app }
             exp_annotations:
               summary: Destination app is disabled.
-              runbook: docs/runbook.md#hookwarddestinationdisabled
+              runbook: docs/reference/runbook.md#hookwarddestinationdisabled
 
   - name: two gateways neither double a backlog's age nor alert twice
     interval: 1m
@@ -309,7 +309,7 @@ tests:
           - exp_labels: { severity: warning, destination: app }
             exp_annotations:
               summary: An event has waited over 10 minutes for app.
-              runbook: docs/runbook.md#hookwardbacklogold
+              runbook: docs/reference/runbook.md#hookwardbacklogold
 
   - name: dead events alert once, until they are replayed
     interval: 1m
@@ -327,7 +327,7 @@ tests:
           - exp_labels: { severity: warning, destination: app }
             exp_annotations:
               summary: Events for app are parked as dead.
-              runbook: docs/runbook.md#hookwarddeadevents
+              runbook: docs/reference/runbook.md#hookwarddeadevents
       - { alertname: HookwardDeadEvents, eval_time: 11m, exp_alerts: [] }
 
   - name: the dead and unrouted queues alert once each; working queues never
@@ -353,14 +353,14 @@ tests:
           - exp_labels: { severity: warning, destination: rabbitmq, queue: webhooks.dead }
             exp_annotations:
               summary: Consumers gave up on the messages in webhooks.dead.
-              runbook: docs/runbook.md#hookwarddeadletters
+              runbook: docs/reference/runbook.md#hookwarddeadletters
       - alertname: HookwardUnroutedEvents
         eval_time: 16m
         exp_alerts:
           - exp_labels: { severity: warning, destination: rabbitmq, queue: webhooks.unrouted }
             exp_annotations:
               summary: Events that no queue is bound for wait in webhooks.unrouted.
-              runbook: docs/runbook.md#hookwardunroutedevents
+              runbook: docs/reference/runbook.md#hookwardunroutedevents
       - { alertname: HookwardDeadLetters, eval_time: 21m, exp_alerts: [] }
       - { alertname: HookwardUnroutedEvents, eval_time: 21m, exp_alerts: [] }
 
@@ -386,7 +386,7 @@ tests:
           - exp_labels: { severity: critical, destination: rabbitmq, queue: booking }
             exp_annotations:
               summary: booking has messages and no consumer.
-              runbook: docs/runbook.md#hookwardnoconsumer
+              runbook: docs/reference/runbook.md#hookwardnoconsumer
       - { alertname: HookwardNoConsumer, eval_time: 11m, exp_alerts: [] }
 
   - name: a growing queue alerts, and one that is being worked off does not
@@ -408,7 +408,7 @@ tests:
           - exp_labels: { severity: warning, destination: rabbitmq, queue: growing }
             exp_annotations:
               summary: The consumers of growing are falling behind.
-              runbook: docs/runbook.md#hookwardconsumerbehind
+              runbook: docs/reference/runbook.md#hookwardconsumerbehind
 
   - name: events that were fetched right after an outage of an hour alert
     interval: 1m
@@ -425,14 +425,14 @@ tests:
           - exp_labels: { severity: warning, source: stripe }
             exp_annotations:
               summary: Catch-up fetched events of stripe whose webhooks never arrived.
-              runbook: docs/runbook.md#hookwardmissedwebhooks
+              runbook: docs/reference/runbook.md#hookwardmissedwebhooks
       - alertname: HookwardCatchUpFailing
         eval_time: 31m
         exp_alerts:
           - exp_labels: { severity: warning, source: stripe }
             exp_annotations:
               summary: Catch-up of stripe is failing, so a missed webhook would go unnoticed.
-              runbook: docs/runbook.md#hookwardcatchupfailing
+              runbook: docs/reference/runbook.md#hookwardcatchupfailing
       - { alertname: HookwardCatchUpFailing, eval_time: 42m, exp_alerts: [] }
 
   - name: a handler that is failing or slow alerts, and a healthy one does not
@@ -461,7 +461,7 @@ tests:
           - exp_labels: { severity: critical, queue: booking }
             exp_annotations:
               summary: The handler of booking cannot use its database.
-              runbook: docs/runbook.md#hookwardhandlerdatabasefailing
+              runbook: docs/reference/runbook.md#hookwardhandlerdatabasefailing
       - { alertname: HookwardHandlerDatabaseFailing, eval_time: 15m, exp_alerts: [] }
       - { alertname: HookwardHandlerFailing, eval_time: 10m, exp_alerts: [] }
       - alertname: HookwardHandlerFailing
@@ -470,7 +470,7 @@ tests:
           - exp_labels: { severity: warning, queue: booking }
             exp_annotations:
               summary: The handler of booking puts off or gives up on most messages.
-              runbook: docs/runbook.md#hookwardhandlerfailing
+              runbook: docs/reference/runbook.md#hookwardhandlerfailing
       - { alertname: HookwardHandlerSlow, eval_time: 5m, exp_alerts: [] }
       - alertname: HookwardHandlerSlow
         eval_time: 20m
@@ -478,7 +478,7 @@ tests:
           - exp_labels: { severity: warning, queue: booking }
             exp_annotations:
               summary: The handler of booking takes over a second for some events.
-              runbook: docs/runbook.md#hookwardhandlerslow
+              runbook: docs/reference/runbook.md#hookwardhandlerslow
 
   - name: a failing upstream and a failing filter alert, and a rare failure does not
     interval: 1m
@@ -497,7 +497,7 @@ tests:
           - exp_labels: { severity: critical, source: twilio }
             exp_annotations:
               summary: The upstream of twilio is not answering its requests.
-              runbook: docs/runbook.md#hookwardupstreamfailing
+              runbook: docs/reference/runbook.md#hookwardupstreamfailing
       - { alertname: HookwardFilterFailing, eval_time: 19m, exp_alerts: [] }
       - alertname: HookwardFilterFailing
         eval_time: 30m
@@ -505,4 +505,4 @@ tests:
           - exp_labels: { severity: warning, destination: app }
             exp_annotations:
               summary: The filter of app cannot be evaluated for some events.
-              runbook: docs/runbook.md#hookwardfilterfailing
+              runbook: docs/reference/runbook.md#hookwardfilterfailing

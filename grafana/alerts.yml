@@ -10,7 +10,7 @@ groups:
           severity: critical
         annotations:
           summary: Prometheus cannot scrape {{ or $labels.instance "any gateway" }}.
-          runbook: docs/runbook.md#hookwardgatewaydown
+          runbook: docs/reference/runbook.md#hookwardgatewaydown
 
       - alert: HookwardReloadFailed
         expr: increase(hookward_reloads_total{outcome="failed"}[30m]) > 0
@@ -18,7 +18,7 @@ groups:
           severity: warning
         annotations:
           summary: A reload failed on {{ $labels.instance }}.
-          runbook: docs/runbook.md#hookwardreloadfailed
+          runbook: docs/reference/runbook.md#hookwardreloadfailed
 
       # A gateway that has not obtained its first certificate reports 0, and so fires this too.
       - alert: HookwardCertificateExpiring
@@ -28,7 +28,7 @@ groups:
           severity: critical
         annotations:
           summary: The certificate of {{ $labels.instance }} is missing or has under 10 days left.
-          runbook: docs/runbook.md#hookwardcertificateexpiring
+          runbook: docs/reference/runbook.md#hookwardcertificateexpiring
 
       - alert: HookwardStoreDown
         expr: hookward_store_up == 0
@@ -37,7 +37,7 @@ groups:
           severity: critical
         annotations:
           summary: Gateway {{ $labels.instance }} cannot store events and answers 503.
-          runbook: docs/runbook.md#hookwardstoredown
+          runbook: docs/reference/runbook.md#hookwardstoredown
 
       - alert: HookwardStoreErrors
         expr: increase(hookward_store_errors_total[10m]) > 0
@@ -45,7 +45,7 @@ groups:
           severity: warning
         annotations:
           summary: Store reads or commits failed on {{ $labels.instance }}.
-          runbook: docs/runbook.md#hookwardstoreerrors
+          runbook: docs/reference/runbook.md#hookwardstoreerrors
 
       - alert: HookwardLowDisk
         expr: |
@@ -56,7 +56,7 @@ groups:
           severity: warning
         annotations:
           summary: The store's disk on {{ $labels.instance }} is filling up.
-          runbook: docs/runbook.md#hookwardlowdisk
+          runbook: docs/reference/runbook.md#hookwardlowdisk
 
   - name: hookward-sources
     rules:
@@ -72,7 +72,7 @@ groups:
           severity: critical
         annotations:
           summary: Over 5% of requests to {{ $labels.source }} are refused.
-          runbook: docs/runbook.md#hookwardrequestsfailing
+          runbook: docs/reference/runbook.md#hookwardrequestsfailing
 
       - alert: HookwardSlowAnswers
         expr: histogram_quantile(0.99, sum by (source, le) (rate(hookward_request_duration_seconds_bucket[5m]))) > 1
@@ -81,7 +81,7 @@ groups:
           severity: warning
         annotations:
           summary: Over 1% of answers to {{ $labels.source }} take more than a second.
-          runbook: docs/runbook.md#hookwardslowanswers
+          runbook: docs/reference/runbook.md#hookwardslowanswers
 
       - alert: HookwardRateLimited
         expr: sum by (source) (rate(hookward_requests_total{outcome="rate_limited"}[5m])) > 0
@@ -90,7 +90,7 @@ groups:
           severity: warning
         annotations:
           summary: Requests to {{ $labels.source }} keep getting 429.
-          runbook: docs/runbook.md#hookwardratelimited
+          runbook: docs/reference/runbook.md#hookwardratelimited
 
       - alert: HookwardDoubtfulDuplicates
         expr: sum by (source) (increase(hookward_doubtful_duplicates_total[1h])) > 0
@@ -98,7 +98,7 @@ groups:
           severity: warning
         annotations:
           summary: Events from {{ $labels.source }} were taken for duplicates on a guess.
-          runbook: docs/runbook.md#hookwarddoubtfulduplicates
+          runbook: docs/reference/runbook.md#hookwarddoubtfulduplicates
 
       # The same hour last week allows for nights and weekends. Yesterday stands in until there is
       # a week of history.
@@ -114,7 +114,7 @@ groups:
           severity: warning
         annotations:
           summary: Source {{ $labels.source }} is usually busy now but has sent nothing for an hour.
-          runbook: docs/runbook.md#hookwardsourcequiet
+          runbook: docs/reference/runbook.md#hookwardsourcequiet
 
   - name: hookward-destinations
     rules:
@@ -127,7 +127,7 @@ groups:
           severity: critical
         annotations:
           summary: Destination {{ $labels.destination }} is not taking events.
-          runbook: docs/runbook.md#hookwarddestinationdown
+          runbook: docs/reference/runbook.md#hookwarddestinationdown
 
       - alert: HookwardDestinationDisabled
         expr: max by (destination) (hookward_destination_disabled) == 1
@@ -136,7 +136,7 @@ groups:
           severity: critical
         annotations:
           summary: Destination {{ $labels.destination }} is disabled.
-          runbook: docs/runbook.md#hookwarddestinationdisabled
+          runbook: docs/reference/runbook.md#hookwarddestinationdisabled
 
       - alert: HookwardBacklogOld
         expr: max by (destination) (hookward_backlog_age_seconds) > 600
@@ -145,7 +145,7 @@ groups:
           severity: warning
         annotations:
           summary: An event has waited over 10 minutes for {{ $labels.destination }}.
-          runbook: docs/runbook.md#hookwardbacklogold
+          runbook: docs/reference/runbook.md#hookwardbacklogold
 
       - alert: HookwardDeadEvents
         expr: max by (destination) (hookward_dead_events) > 0
@@ -154,7 +154,7 @@ groups:
           severity: warning
         annotations:
           summary: Events for {{ $labels.destination }} are parked as dead.
-          runbook: docs/runbook.md#hookwarddeadevents
+          runbook: docs/reference/runbook.md#hookwarddeadevents
 
       - alert: HookwardDeadLetters
         expr: max by (destination, queue) (hookward_queue_messages{queue=~".+\\.dead"}) > 0
@@ -163,7 +163,7 @@ groups:
           severity: warning
         annotations:
           summary: Consumers gave up on the messages in {{ $labels.queue }}.
-          runbook: docs/runbook.md#hookwarddeadletters
+          runbook: docs/reference/runbook.md#hookwarddeadletters
 
       - alert: HookwardUnroutedEvents
         expr: max by (destination, queue) (hookward_queue_messages{queue=~".+\\.unrouted"}) > 0
@@ -172,7 +172,7 @@ groups:
           severity: warning
         annotations:
           summary: Events that no queue is bound for wait in {{ $labels.queue }}.
-          runbook: docs/runbook.md#hookwardunroutedevents
+          runbook: docs/reference/runbook.md#hookwardunroutedevents
 
       - alert: HookwardNoConsumer
         expr: |
@@ -183,7 +183,7 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.queue }} has messages and no consumer."
-          runbook: docs/runbook.md#hookwardnoconsumer
+          runbook: docs/reference/runbook.md#hookwardnoconsumer
 
       - alert: HookwardConsumerBehind
         expr: |
@@ -195,7 +195,7 @@ groups:
           severity: warning
         annotations:
           summary: The consumers of {{ $labels.queue }} are falling behind.
-          runbook: docs/runbook.md#hookwardconsumerbehind
+          runbook: docs/reference/runbook.md#hookwardconsumerbehind
 
       - alert: HookwardUpstreamFailing
         expr: >
@@ -206,7 +206,7 @@ groups:
           severity: critical
         annotations:
           summary: The upstream of {{ $labels.source }} is not answering its requests.
-          runbook: docs/runbook.md#hookwardupstreamfailing
+          runbook: docs/reference/runbook.md#hookwardupstreamfailing
 
       - alert: HookwardFilterFailing
         expr: sum by (destination) (increase(hookward_filter_errors_total[1h])) > 0
@@ -214,7 +214,7 @@ groups:
           severity: warning
         annotations:
           summary: The filter of {{ $labels.destination }} cannot be evaluated for some events.
-          runbook: docs/runbook.md#hookwardfilterfailing
+          runbook: docs/reference/runbook.md#hookwardfilterfailing
 
       - alert: HookwardMissedWebhooks
         expr: max by (source) (increase(hookward_missed_webhooks_total[6h])) > 0
@@ -222,7 +222,7 @@ groups:
           severity: warning
         annotations:
           summary: Catch-up fetched events of {{ $labels.source }} whose webhooks never arrived.
-          runbook: docs/runbook.md#hookwardmissedwebhooks
+          runbook: docs/reference/runbook.md#hookwardmissedwebhooks
 
       - alert: HookwardCatchUpFailing
         expr: min by (source) (hookward_catch_up_ok) == 0
@@ -231,7 +231,7 @@ groups:
           severity: warning
         annotations:
           summary: Catch-up of {{ $labels.source }} is failing, so a missed webhook would go unnoticed.
-          runbook: docs/runbook.md#hookwardcatchupfailing
+          runbook: docs/reference/runbook.md#hookwardcatchupfailing
 
       - alert: HookwardHandlerDatabaseFailing
         expr: sum by (queue) (increase(webhook_handler_database_failures_total[2m])) > 0
@@ -240,7 +240,7 @@ groups:
           severity: critical
         annotations:
           summary: The handler of {{ $labels.queue }} cannot use its database.
-          runbook: docs/runbook.md#hookwardhandlerdatabasefailing
+          runbook: docs/reference/runbook.md#hookwardhandlerdatabasefailing
 
       - alert: HookwardHandlerFailing
         expr: |
@@ -252,7 +252,7 @@ groups:
           severity: warning
         annotations:
           summary: The handler of {{ $labels.queue }} puts off or gives up on most messages.
-          runbook: docs/runbook.md#hookwardhandlerfailing
+          runbook: docs/reference/runbook.md#hookwardhandlerfailing
 
       - alert: HookwardHandlerSlow
         expr: histogram_quantile(0.99, sum by (queue, le) (rate(webhook_handler_processing_seconds_bucket[10m]))) > 1
@@ -261,4 +261,4 @@ groups:
           severity: warning
         annotations:
           summary: The handler of {{ $labels.queue }} takes over a second for some events.
-          runbook: docs/runbook.md#hookwardhandlerslow
+          runbook: docs/reference/runbook.md#hookwardhandlerslow

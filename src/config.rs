@@ -1,6 +1,6 @@
 //! The configuration, read from a file or from the environment alone, and checked whole.
 //!
-//! `docs/configuration.md` describes every key.
+//! `docs/reference/configuration.md` describes every key.
 
 mod advice;
 mod operations;

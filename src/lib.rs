@@ -2,7 +2,7 @@
 //!
 //! The product is the `hookward` program, so this library exposes only its entry point. To read the
 //! source, start at `ingress`, where a request goes from socket to store in one function.
-//! `docs/architecture.md` shows the layers, each of which uses only those below it.
+//! `docs/design/architecture.md` shows the layers, each of which uses only those below it.
 
 mod admin;
 mod app;

@@ -1,4 +1,4 @@
-//! Hookward and its peers, in turn, under the same load. `docs/performance.md` has the method.
+//! Hookward and its peers, in turn, under the same load. `docs/design/performance.md` has the method.
 //!
 //! Arguments name the parts to run; `ROUNDS` in the environment replaces three.
 

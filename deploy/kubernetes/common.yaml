@@ -1,4 +1,4 @@
-# What one.yaml and fleet.yaml both need. docs/deploying.md says how to apply them.
+# What one.yaml and fleet.yaml both need. docs/tasks/deploying.md says how to apply them.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -196,8 +196,8 @@ mod tests {
             "| Provider | Scheme | Replay protection | Id | How it was checked |\n|---|---|---|---|---|\n{rows}\n"
         );
         assert!(
-            include_str!("../../docs/providers.md").contains(&table),
-            "docs/providers.md should hold:\n\n{table}"
+            include_str!("../../docs/reference/providers.md").contains(&table),
+            "docs/reference/providers.md should hold:\n\n{table}"
         );
     }
 }

@@ -125,7 +125,7 @@ impl Config {
         }
         let (latest, gains) = (Edition::LATEST, Vec::from_iter(gains).join("; "));
         (!gains.is_empty())
-            .then(|| format!("with edition = {latest}, {gains}. See docs/upgrading.md"))
+            .then(|| format!("with edition = {latest}, {gains}. See docs/tasks/upgrading.md"))
     }
 }
 

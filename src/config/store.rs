@@ -78,7 +78,7 @@ fn beside_a_default(
         }
         Some(named) => {
             context.problems.warn(format!(
-                "{shown} is not used, and nothing in it is delivered; see \"The container image\" in docs/upgrading.md, and then remove it"
+                "{shown} is not used, and nothing in it is delivered; see \"The container image\" in docs/tasks/upgrading.md, and then remove it"
             ));
             named
         }

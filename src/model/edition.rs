@@ -1,7 +1,7 @@
 //! Editions: how a default can improve without changing what a working program sees.
 //!
 //! An edition is data. A provider file marks the mappings and rules that need a later one, and
-//! [`Defaults`] has the rest. `docs/upgrading.md` lists the differences.
+//! [`Defaults`] has the rest. `docs/tasks/upgrading.md` lists the differences.
 
 use std::fmt;
 use std::str::FromStr;

@@ -128,7 +128,7 @@ fn normalized_type(value: &Value<'_>) -> Option<(&'static Family, &'static Event
     Family::of(name).or_else(|| {
         value.reject(match text::nearest(name, Family::type_names()) {
             Some(meant) => format!("not a normalized type; did you mean \"{meant}\"?"),
-            None => "not a normalized type; docs/events.md lists them".to_owned(),
+            None => "not a normalized type; docs/reference/events.md lists them".to_owned(),
         })
     })
 }

@@ -1,4 +1,4 @@
-//! Each module of `src/` uses only those below it in the table of `docs/architecture.md`.
+//! Each module of `src/` uses only those below it in the table of `docs/design/architecture.md`.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -10,7 +10,7 @@ const NOT_LAYERS: [&str; 4] = ["lib", "main", "testing", "fuzzing"];
 
 /// From the top down.
 fn layers() -> Vec<String> {
-    let manual = fs::read_to_string(in_repository("docs/architecture.md")).unwrap();
+    let manual = fs::read_to_string(in_repository("docs/design/architecture.md")).unwrap();
     let table = manual.lines().skip_while(|line| !line.starts_with("| Layer |")).skip(2);
     table.map_while(|row| Some(row.split('`').nth(1)?.to_owned())).collect()
 }

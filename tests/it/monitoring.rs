@@ -126,11 +126,11 @@ fn promtool_accepts_the_configuration_and_the_rules_pass_their_tests() {
 #[test]
 fn every_alert_has_a_runbook_entry_and_is_tested_firing_and_quiet() {
     let [rules, tests, runbook] =
-        ["grafana/alerts.yml", "grafana/alerts.test.yml", "docs/runbook.md"].map(read);
+        ["grafana/alerts.yml", "grafana/alerts.test.yml", "docs/reference/runbook.md"].map(read);
     let alerts = after("- alert: ", &rules);
     assert_eq!(alerts, after("## ", &runbook));
     let anchors: Vec<_> = alerts.iter().map(|alert| alert.to_lowercase()).collect();
-    assert_eq!(anchors, after("runbook: docs/runbook.md#", &rules));
+    assert_eq!(anchors, after("runbook: docs/reference/runbook.md#", &rules));
     for (alert, anchor) in alerts.iter().zip(anchors) {
         // Only a test that expects the alert spells out its annotations.
         assert!(tests.contains(&format!("#{anchor}\n")), "{alert} never fires in a test");
@@ -155,7 +155,7 @@ fn the_manual_lists_exactly_the_metrics_exposed_and_the_rules_use_no_other() {
     let types = after("# TYPE ", &scraped);
     let exposed: BTreeSet<_> = types.iter().map(|it| it.split_once(' ').unwrap()).collect();
 
-    let manual = read("docs/monitoring.md");
+    let manual = read("docs/tasks/monitoring.md");
     let rows = manual.lines().filter(|line| line.starts_with("| `hookward_"));
     let listed = rows.map(|row| {
         let cells: Vec<_> = row.split('|').map(|cell| cell.trim_matches([' ', '`'])).collect();

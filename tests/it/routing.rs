@@ -23,7 +23,7 @@ fn about(subject: &str, id: &str) -> Request {
 
 /// The first TOML example after a heading of the manual.
 fn example(heading: &str) -> String {
-    let manual = std::fs::read_to_string(in_repository("docs/routing.md")).unwrap();
+    let manual = std::fs::read_to_string(in_repository("docs/tasks/routing.md")).unwrap();
     let rest = manual.split_once(heading).unwrap().1.split_once("```toml\n").unwrap().1;
     rest.split_once("```").unwrap().0.to_owned()
 }

@@ -1,4 +1,4 @@
-//! The incidents of `docs/incidents.md`, each from its symptom to its cure.
+//! The incidents of `docs/tasks/incidents.md`, each from its symptom to its cure.
 
 use std::fs;
 
@@ -18,7 +18,7 @@ const COLLECT: &str = "destinations.rabbitmq.collect_dead = true\n";
 
 /// The statements in the manual's SQL block that holds `text`.
 fn sql_in_the_manual(text: &str) -> Vec<String> {
-    let manual = fs::read_to_string(in_repository("docs/incidents.md")).unwrap();
+    let manual = fs::read_to_string(in_repository("docs/tasks/incidents.md")).unwrap();
     let mut blocks = manual.split("```sql\n").skip(1).map(|it| it.split("```").next().unwrap());
     let lines = blocks.find(|block| block.contains(text)).unwrap().lines();
     lines.filter(|line| line.contains(';')).map(str::to_owned).collect()
@@ -139,7 +139,7 @@ fn the_consumer_has_stopped() {
     stage.execute("ALTER TABLE processed_webhook_events RENAME TO elsewhere");
     stage.send(&payment("b-1", "refunded:100"));
     wait_until("a failure to be counted", || value("database_failures_total") > 0);
-    for file in ["grafana/alerts.yml", "docs/monitoring.md"] {
+    for file in ["grafana/alerts.yml", "docs/tasks/monitoring.md"] {
         let (text, scraped) = (fs::read_to_string(in_repository(file)).unwrap(), scrape());
         let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
         let names = Vec::from_iter(words.filter(|word| word.starts_with("webhook_handler_")));

@@ -1,4 +1,4 @@
-//! The Python and Node consumers that docs/consuming.md shows.
+//! The Python and Node consumers that docs/tasks/consuming.md shows.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -60,9 +60,9 @@ fn the_node_consumer_acks_events_and_rejects_the_rest() {
 #[test]
 fn the_manual_shows_both_as_they_are() {
     let read = |path| fs::read_to_string(in_repository(path)).unwrap();
-    let manual = read("docs/consuming.md");
+    let manual = read("docs/tasks/consuming.md");
     for (language, path) in [("python", "examples/consumer.py"), ("js", "examples/consumer.mjs")] {
         let block = format!("```{language}\n{}```\n", read(path));
-        assert!(manual.contains(&block), "docs/consuming.md differs from {path}");
+        assert!(manual.contains(&block), "docs/tasks/consuming.md differs from {path}");
     }
 }

@@ -24,7 +24,7 @@ use crate::model::search::DeadLetter;
 use crate::store::{self, Collected};
 use crate::support::text;
 
-/// A consumer may set these on a message before it rejects it. docs/consuming.md says how.
+/// A consumer may set these on a message before it rejects it. docs/tasks/consuming.md says how.
 const REASON_HEADER: &str = "handler-reason";
 const RETRIES_HEADER: &str = "handler-retries";
 
