@@ -10,16 +10,22 @@ const RATIOS: &[(&str, &str)] = &[
     ("Hookward: p99 of the answer, ms", "Node handler: p99 of the answer, ms"),
     ("ten million ids: durable 200s, /s", "Hookward: durable 200s, /s"),
     ("Hookward on PostgreSQL: to the queue, /s", "Node handler: to the queue, /s"),
+    ("Hookward: kept for an event, bytes", "an event's body, bytes"),
+    ("Hookward on PostgreSQL: kept for an event, bytes", "an event's body, bytes"),
+    ("Hookward: a TLS connection each, /s", "Node handler: a TLS connection each, /s"),
+    ("HTTP, database 3 ms away: /s", "HTTP, database next door: /s"),
+    ("broker 10 ms away, three gateways: /s", "broker 10 ms away, one gateway: /s"),
     ("through the proxy at 200/s: p99, ms", "straight to a handler at 200/s: p99, ms"),
     ("200 KB body: ms each", "20 KB body: ms each"),
     ("2 MB body: ms each", "200 KB body: ms each"),
 ];
 
 #[derive(Default)]
-pub struct Figures(IndexMap<&'static str, Vec<f64>>);
+pub struct Figures(IndexMap<String, Vec<f64>>);
 
 impl Figures {
-    pub fn add(&mut self, name: &'static str, value: f64) {
+    pub fn add(&mut self, name: impl Into<String>, value: f64) {
+        let name = name.into();
         eprintln!("  {name}: {value:.1}");
         self.0.entry(name).or_default().push(value);
     }
@@ -38,7 +44,11 @@ impl Figures {
             println!("| {name} | {} | {rounds} |", self.median(name).map(show).unwrap_or_default());
         }
         println!("\n| This | Over this | Ratio |\n|---|---|---|");
-        for (top, bottom) in RATIOS {
+        let of_baselines = Vec::from_iter(self.0.keys().filter_map(|name| {
+            Some((format!("Hookward{}", name.strip_prefix("baseline")?), name.as_str()))
+        }));
+        let of_baselines = of_baselines.iter().map(|(ours, theirs)| (ours.as_str(), *theirs));
+        for (top, bottom) in RATIOS.iter().copied().chain(of_baselines) {
             if let Some((a, b)) = self.median(top).zip(self.median(bottom)) {
                 println!("| {top} | {bottom} | {:.2} |", a / b);
             }

@@ -1,5 +1,7 @@
 // The handler that a team would write by hand: Express, Stripe's SDK, a unique insert in PostgreSQL,
 // and a confirmed publish to a quorum queue.
+import { readFileSync } from "node:fs";
+import https from "node:https";
 import amqp from "amqplib";
 import express from "express";
 import pg from "pg";
@@ -39,4 +41,8 @@ app.post("/api/webhooks/stripe", express.raw({ type: "*/*" }), async (request, r
   if (rowCount) await publish(event.id, request.body);
   response.json({ received: true });
 });
-app.listen(Number(PORT), "127.0.0.1");
+const { CERTIFICATES } = process.env;
+/** @param {string} name */
+const pem = (name) => readFileSync(`${CERTIFICATES}/${name}.pem`);
+const server = CERTIFICATES ? https.createServer({ cert: pem("cert"), key: pem("key") }, app) : app;
+server.listen(Number(PORT), "127.0.0.1");

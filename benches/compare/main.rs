@@ -1,8 +1,11 @@
 //! Hookward and its peers, in turn, under the same load. `docs/design/performance.md` has the method.
 //!
-//! Arguments name the parts to run; `ROUNDS` in the environment replaces three.
+//! Arguments name the parts to run; `ROUNDS` in the environment replaces three, and `BASELINE`
+//! names another executable to compare with.
 
 mod ceiling;
+mod distance;
+mod event;
 mod figures;
 mod load;
 mod machine;
@@ -14,6 +17,7 @@ mod remembered;
 #[path = "../../tests/it/support/mod.rs"]
 #[expect(dead_code, reason = "the tests use the rest")]
 mod support;
+mod tls;
 
 use std::time::Duration;
 
@@ -43,6 +47,9 @@ fn main() {
         ("node", &mut peers::node),
         ("sqlite", &mut ours::sqlite),
         ("postgres", &mut ours::postgres),
+        ("tls", &mut tls::tls),
+        ("far-database", &mut distance::far_database),
+        ("far-broker", &mut distance::far_broker),
         ("steady", &mut ours::steady),
         ("broker", &mut peers::broker),
         ("proxy", &mut proxy::proxy),

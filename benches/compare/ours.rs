@@ -3,9 +3,10 @@
 use std::fs;
 use std::time::Instant;
 
+use crate::event::id_in;
 use crate::figures::Figures;
-use crate::load::{Load, Run, id_in, p99_in_ms};
-use crate::machine::Database;
+use crate::load::{Load, Run, p99_in_ms};
+use crate::machine::{self, Database};
 use crate::support::broker::Broker;
 use crate::support::gateway::{Gateway, Setup, with_sources};
 use crate::support::process::free_port;
@@ -13,50 +14,76 @@ use crate::support::rig::{destination, new_exchange};
 use crate::support::wait_until;
 use crate::{FULL_LOAD, STEADY_LOAD, STEADY_PACE, queue};
 
-const NO_LIMIT: &str = "sources.stripe.rate_limit = 'off'\n";
+pub const NO_LIMIT: &str = "sources.stripe.rate_limit = 'off'\n";
 
 pub fn broker_away() -> String {
     with_sources(&(destination(&format!("'amqp://127.0.0.1:{}'", free_port()), "away") + NO_LIMIT))
 }
 
-fn publishing(store: impl FnOnce(Setup) -> Setup) -> (Gateway, String) {
+/// The gateway, and the queue that its payments go to.
+pub fn publishing(more: &str, store: impl FnOnce(Setup) -> Setup) -> (Gateway, String) {
     let exchange = new_exchange();
-    let gateway = store(Setup::new(
-        &(destination(&format!("'{}'", Broker::shared().url()), &exchange) + NO_LIMIT),
-    ))
-    .start();
+    let rabbitmq = destination(&format!("'{}'", Broker::shared().url()), &exchange);
+    let gateway = store(Setup::new(&format!("{rabbitmq}{NO_LIMIT}{more}"))).start();
     gateway.wait_for_metric("destination_up", 1);
     (gateway, format!("{exchange}.booking"))
 }
 
 /// From the first request until the broker has confirmed the last event.
-fn to_the_queue(gateway: &Gateway, queue: &str, events: usize) -> (f64, Run) {
-    let run = Load::on(gateway.public, events).run();
+pub fn to_the_queue(gateway: &Gateway, queue: &str, load: Load<'_>) -> (f64, Run) {
+    let run = load.run();
     gateway.wait_until_delivered();
-    let rate = events as f64 / run.started.elapsed().as_secs_f64();
-    run.check(queue::take(queue, events).into_keys());
+    let rate = load.events as f64 / run.started.elapsed().as_secs_f64();
+    run.check(queue::take(queue, load.events).into_keys());
     (rate, run)
 }
 
+/// Runs `part` for this build, and then for the executable that `BASELINE` names, if it is set.
+fn for_each_build(mut part: impl FnMut(&str, &str)) {
+    part("Hookward", env!("CARGO_BIN_EXE_hookward"));
+    if let Ok(program) = std::env::var("BASELINE") {
+        machine::settle();
+        part("baseline", &program);
+    }
+}
+
 pub fn sqlite(figures: &mut Figures) {
-    let (gateway, queue) = publishing(Setup::on_sqlite);
-    figures.add("memory: idle, MB", memory_in_mb(&gateway, "VmRSS"));
-    let (rate, run) = to_the_queue(&gateway, &queue, FULL_LOAD);
-    figures.add("Hookward: to the queue, /s", rate);
-    figures.add("Hookward: p99 of the answer, ms", run.p99_in_ms());
+    for_each_build(|name, program| {
+        let (gateway, queue) = publishing("", |setup| setup.on_sqlite().with_program(program));
+        figures.add(format!("{name}: idle memory, MB"), memory_in_mb(&gateway, "VmRSS"));
+        let (rate, run) = to_the_queue(&gateway, &queue, Load::on(gateway.public, FULL_LOAD));
+        figures.add(format!("{name}: to the queue, /s"), rate);
+        figures.add(format!("{name}: p99 of the answer, ms"), run.p99_in_ms());
+        let written = number_in(&gateway, "io", "write_bytes");
+        let kept = gateway
+            .setup
+            .count("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size");
+        figures.add(format!("{name}: written for an event, bytes"), written / FULL_LOAD as f64);
+        figures.add(format!("{name}: kept for an event, bytes"), kept as f64 / FULL_LOAD as f64);
+        figures.add("an event's body, bytes", run.size() / FULL_LOAD as f64);
+    });
 }
 
 pub fn postgres(figures: &mut Figures) {
-    let database = Database::new();
-    let (gateway, queue) = publishing(|setup| setup.on_postgres(&database.url));
-    figures.add(
-        "Hookward on PostgreSQL: to the queue, /s",
-        to_the_queue(&gateway, &queue, FULL_LOAD / 5).0,
-    );
+    const EVENTS: usize = FULL_LOAD / 5;
+    for_each_build(|name, program| {
+        let database = Database::new();
+        let (gateway, queue) =
+            publishing("", |setup| setup.on_postgres(&database.url).with_program(program));
+        let (rate, _) = to_the_queue(&gateway, &queue, Load::on(gateway.public, EVENTS));
+        figures.add(format!("{name} on PostgreSQL: to the queue, /s"), rate);
+        let kept = gateway.setup.count(
+            "SELECT sum(pg_total_relation_size(tablename::text::regclass))::bigint FROM pg_tables WHERE schemaname = 'hookward'",
+        );
+        figures.add(
+            format!("{name} on PostgreSQL: kept for an event, bytes"),
+            kept as f64 / EVENTS as f64,
+        );
+    });
 }
 
 pub fn steady(figures: &mut Figures) {
-    let (gateway, queue) = publishing(Setup::on_sqlite);
+    let (gateway, queue) = publishing("", Setup::on_sqlite);
     let consumer = queue::consume(&queue, STEADY_LOAD);
     let run = Load { pace: Some(STEADY_PACE), ..Load::on(gateway.public, STEADY_LOAD) }.run();
     let arrivals = consumer.join().unwrap();
@@ -67,7 +94,7 @@ pub fn steady(figures: &mut Figures) {
 }
 
 /// Runs the load, and checks it against the newest rows of the store.
-pub fn stored(gateway: &Gateway, load: Load) -> Run {
+pub fn stored(gateway: &Gateway, load: Load<'_>) -> Run {
     let run = load.run();
     let store = rusqlite::Connection::open(gateway.setup.path("data/hookward.db")).unwrap();
     let mut newest = store
@@ -83,11 +110,11 @@ pub fn stored(gateway: &Gateway, load: Load) -> Run {
 }
 
 pub fn durable(figures: &mut Figures) {
-    let gateway = Setup::exactly(&broker_away()).on_sqlite().start();
-    figures.add(
-        "Hookward: durable 200s, /s",
-        stored(&gateway, Load::on(gateway.public, FULL_LOAD)).rate(),
-    );
+    for_each_build(|name, program| {
+        let gateway = Setup::exactly(&broker_away()).on_sqlite().with_program(program).start();
+        let run = stored(&gateway, Load::on(gateway.public, FULL_LOAD));
+        figures.add(format!("{name}: durable 200s, /s"), run.rate());
+    });
 }
 
 pub fn sizes(figures: &mut Figures) {
@@ -132,7 +159,12 @@ pub fn in_ms<T>(work: impl FnOnce() -> T) -> (f64, T) {
 }
 
 pub fn memory_in_mb(gateway: &Gateway, field: &str) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", gateway.pid())).unwrap();
-    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+    number_in(gateway, "status", field) * 1024.0 / 1e6
+}
+
+/// One of the kernel's figures for the gateway's process.
+fn number_in(gateway: &Gateway, file: &str, field: &str) -> f64 {
+    let figures = fs::read_to_string(format!("/proc/{}/{file}", gateway.pid())).unwrap();
+    let line = figures.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse().unwrap()
 }

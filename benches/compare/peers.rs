@@ -6,8 +6,9 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::event::{id_in, ids_in};
 use crate::figures::Figures;
-use crate::load::{Load, id_in, p99_in_ms};
+use crate::load::{Load, Run, p99_in_ms};
 use crate::machine::Database;
 use crate::support::broker::Broker;
 use crate::support::in_repository;
@@ -15,6 +16,7 @@ use crate::support::postgres::connect;
 use crate::support::process::{Tethered, free_port, tethered};
 use crate::support::rig::new_exchange;
 use crate::support::senders::STRIPE_SECRET;
+use crate::tls::Tls;
 use crate::{FULL_LOAD, STEADY_LOAD, STEADY_PACE, queue};
 
 fn start(name: &str, command: &mut Command, folder: &TempDir, port: u16) -> (Tethered, SocketAddr) {
@@ -24,12 +26,19 @@ fn start(name: &str, command: &mut Command, folder: &TempDir, port: u16) -> (Tet
 }
 
 pub fn node(figures: &mut Figures) {
+    let run = run_node(15_000, None);
+    figures.add("Node handler: to the queue, /s", run.rate());
+    figures.add("Node handler: p99 of the answer, ms", run.p99_in_ms());
+}
+
+pub fn run_node(events: usize, tls: Option<&Tls>) -> Run {
     let (folder, port, queue) = (TempDir::new().unwrap(), free_port(), new_exchange());
     let (database, mut command) = (Database::new(), tethered("node"));
     command
         .arg(in_repository("benches/compare/handler.mjs"))
         .env("NODE_ENV", "production")
         .env("PORT", port.to_string());
+    command.envs(tls.map(|it| ("CERTIFICATES", it.folder.path())));
     command.env("SECRET", STRIPE_SECRET).env("DATABASE_URL", &database.url);
     let (_process, address) = start(
         "the Node handler",
@@ -37,12 +46,11 @@ pub fn node(figures: &mut Figures) {
         &folder,
         port,
     );
+    let load = |events| Load { tls: tls.map(|it| &it.connector), ..Load::on(address, events) };
     // Lets its compiler warm up.
-    let warm_up = Load::on(address, 5000).run();
-    let run = Load::on(address, 15_000).run();
-    figures.add("Node handler: to the queue, /s", run.rate());
-    figures.add("Node handler: p99 of the answer, ms", run.p99_in_ms());
+    let (warm_up, run) = (load(events / 3).run(), load(events).run());
     run.check(queue::take(&queue, warm_up.answers.len() + run.answers.len()).into_keys());
+    run
 }
 
 /// The part of the steady latency that no gateway could save.
@@ -89,8 +97,7 @@ pub fn ceiling(figures: &mut Figures) {
         &folder,
         port,
     );
-    let load = Load::on(address, FULL_LOAD);
-    let run = load.run();
+    let run = Load::on(address, FULL_LOAD).run();
     figures.add("ceiling: durable 200s, /s", run.rate());
-    run.check(fs::read(file).unwrap().chunks(load.size).map(id_in));
+    run.check(ids_in(&fs::read(file).unwrap()));
 }

@@ -9,7 +9,7 @@ use lapin::BasicProperties;
 use lapin::options::BasicAckOptions;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
-use crate::load::id_in;
+use crate::event::id_in;
 use crate::support::broker::{Broker, Client, block_on};
 use crate::{STEADY_LOAD, STEADY_PACE};
 

@@ -1,11 +1,11 @@
 //! Hookward with ten million ids remembered and retention at work.
 
-use crate::FULL_LOAD;
 use crate::figures::Figures;
 use crate::load::Load;
 use crate::ours::{broker_away, in_ms, memory_in_mb, stored};
 use crate::support::gateway::Setup;
 use crate::support::now;
+use crate::{FULL_LOAD, event};
 
 const IDS: i64 = 11_100_000;
 /// The oldest, which are all that three rounds can prune.
@@ -19,7 +19,8 @@ pub struct Remembered {
 }
 
 impl Remembered {
-    /// Written straight into the store, as delivered events, most of them without payloads.
+    /// Written straight into the store, as delivered events, most of them without payloads. Their
+    /// heads and payloads are as large as compressed ones.
     /// Their keys are as random as real ones, but are not those of their ids.
     fn build() -> Self {
         let (setup, began) = (Setup::exactly(&broker_away()).on_sqlite(), now() - 2 * 24 * 3600);
@@ -30,9 +31,9 @@ impl Remembered {
              WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {IDS})
              INSERT INTO events (source, id, type, subject, received_at, traceparent, size, head)
              SELECT 'stripe', printf('evt_%016x', random()), 'payment.succeeded', printf('pi_%016x', random()),
-                    {began} * 1000 + n * 10, printf('%55s', ''), 2500, printf('{{\"data\":%400s{{}}}}', '') FROM numbers;
+                    {began} * 1000 + n * 10, printf('%55s', ''), 2500, printf('{{\"data\":%170s{{}}}}', '') FROM numbers;
              INSERT INTO deliveries (event, destination, state, due_at, queued_at) SELECT seq, 'rabbitmq', 'delivered', 0, received_at FROM events;
-             INSERT INTO payloads (event, is_json, bytes) SELECT seq, 0, zeroblob(2048) FROM events WHERE seq <= {WITH_PAYLOADS};
+             INSERT INTO payloads (event, is_json, bytes) SELECT seq, 0, zeroblob(500) FROM events WHERE seq <= {WITH_PAYLOADS};
              INSERT INTO lookups SELECT random() >> 16 AS key, seq FROM events, (SELECT 1 UNION SELECT 2) ORDER BY key;
              UPDATE marks SET value = {IDS} WHERE name = 'indexed_through';"
         )).unwrap();
@@ -63,11 +64,8 @@ pub fn remembered(figures: &mut Figures, kept: &mut Option<Remembered>) {
     figures.add("ten million ids: start-up, ms", start_up);
     let id = run.answers[0].id;
     for (name, query) in [
-        ("ten million ids: search by id, ms", format!("id=evt_{id:016x}")),
-        (
-            "ten million ids: search by subject, ms",
-            format!("subject=pi_{:016x}", id.reverse_bits()),
-        ),
+        ("ten million ids: search by id, ms", format!("id={}", event::event_id(id))),
+        ("ten million ids: search by subject, ms", format!("subject={}", event::subject(id))),
     ] {
         let (took, found) = in_ms(|| gateway.list(&format!("events?{query}")));
         assert_eq!(found.len(), 1);

@@ -7,12 +7,13 @@ use rcgen::{CertificateParams, KeyPair, date_time_ymd};
 use rustls::version::TLS13;
 use serde_json::json;
 
+use crate::support::certificates::client;
 use crate::support::certificates::issue;
 use crate::support::gateway::{Gateway, Setup, with_sources};
 use crate::support::now;
 use crate::support::process::{Tethered, free_port, tethered};
 use crate::support::senders::payment;
-use crate::tls::{client, send};
+use crate::tls::send;
 
 const EXPIRY: &str = "certificate_expiry_timestamp_seconds";
 

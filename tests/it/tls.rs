@@ -6,14 +6,11 @@ use std::net::TcpStream;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rustls::crypto::CryptoProvider;
 use rustls::version::{TLS12, TLS13};
-use rustls::{
-    ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion,
-};
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use crate::support::broker::{Broker, block_on};
-use crate::support::certificates::issue;
+use crate::support::certificates::{client, issue};
 use crate::support::gateway::{Gateway, PRINT, Setup, with_sources};
 use crate::support::http::{Connection, Request, Response, get};
 use crate::support::rig::{Rig, destination, new_exchange};
@@ -21,23 +18,6 @@ use crate::support::senders::*;
 use crate::support::wait_until;
 
 const TLS: &str = "server.tls = { cert = 'cert.pem', key = 'key.pem' }\n";
-
-pub fn client(
-    authority: &[u8],
-    version: &'static SupportedProtocolVersion,
-    protocol: &str,
-) -> Arc<ClientConfig> {
-    #[expect(deprecated)]
-    let provider: CryptoProvider = rustls::crypto::ring::default_provider();
-    let mut roots = RootCertStore::empty();
-    roots.add(authority.to_vec().into()).unwrap();
-    let builder = ClientConfig::builder_with_provider(provider.into())
-        .with_protocol_versions(&[version])
-        .unwrap();
-    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
-    config.alpn_protocols = vec![protocol.into()];
-    config.into()
-}
 
 pub fn send(
     gateway: &Gateway,

@@ -2,8 +2,11 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::crypto::CryptoProvider;
+use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
 
 /// Writes `ca.pem`, and `cert.pem` and `key.pem` for localhost. Also `client.pem` and
 /// `client-key.pem` for the user `certified`. Returns the authority in DER.
@@ -39,4 +42,22 @@ pub fn self_signed(folder: &Path) {
     params.distinguished_name.push(DnType::CommonName, "localhost");
     fs::write(folder.join("cert.pem"), params.self_signed(&key).unwrap().pem()).unwrap();
     fs::write(folder.join("key.pem"), key.serialize_pem()).unwrap();
+}
+
+/// A client that trusts `authority` alone.
+pub fn client(
+    authority: &[u8],
+    version: &'static SupportedProtocolVersion,
+    protocol: &str,
+) -> Arc<ClientConfig> {
+    #[expect(deprecated)]
+    let provider: CryptoProvider = rustls::crypto::ring::default_provider();
+    let mut roots = RootCertStore::empty();
+    roots.add(authority.to_vec().into()).unwrap();
+    let builder = ClientConfig::builder_with_provider(provider.into())
+        .with_protocol_versions(&[version])
+        .unwrap();
+    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+    config.alpn_protocols = vec![protocol.into()];
+    config.into()
 }
