@@ -24,7 +24,7 @@ use crate::delivery::{Dispatcher, Workers};
 use crate::ingress::Ingress;
 use crate::net::server;
 use crate::rejections::RejectionLog;
-use crate::store::{RetentionClock, Store};
+use crate::store::{Partition, RetentionClock, Store};
 use crate::support::secret::Secret;
 use crate::support::time;
 use crate::telemetry::metrics::Metrics;
@@ -179,7 +179,7 @@ async fn keep_pruning(config: config::Current, store: Store, dispatcher: Arc<Dis
     loop {
         let config = config.load_full();
         // The store has logged any failure, and the next pass picks up where this one stopped.
-        if let Some(_lease) = store.lease("(retention)").await
+        if let Some(_lease) = store.lease("(retention)", Partition::WHOLE).await
             && let Ok(now) = clock.now(&store).await
         {
             let _ = dispatcher.discard_orphaned_backlogs().await;
@@ -187,6 +187,7 @@ async fn keep_pruning(config: config::Current, store: Store, dispatcher: Arc<Dis
             let _ = store.prune(now, config.store.retention, config.store.payload_retention).await;
             let _ = store.expire_rejections(now, config.rejections).await;
             let _ = store.expire_audit_entries(time::before(now, config.admin.keep_audit)).await;
+            let _ = store.shrink().await;
             store.finish_upgrade().await;
         }
         let shortest = config.rejections.keep.min(config.subscriptions.keep_backlog);

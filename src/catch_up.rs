@@ -20,7 +20,7 @@ use tracing::error;
 
 use crate::config;
 use crate::provider::source::{CatchUp, Source};
-use crate::store::{self, CatchUpState, Store};
+use crate::store::{self, CatchUpState, Partition, Store};
 use crate::support::time::{self, Moment};
 
 const OVERLAP: Duration = Duration::from_mins(30);
@@ -110,7 +110,10 @@ impl Fetcher {
         let (store, name) = (&self.store, &*source.name);
         let turn = self.turn_of(source);
         let _alone = turn.lock().await;
-        let lease = store.lease(&format!("(catch-up {name})")).await.ok_or(Error::Busy)?;
+        let lease = store
+            .lease(&format!("(catch-up {name})"), Partition::WHOLE)
+            .await
+            .ok_or(Error::Busy)?;
         store.switch_catch_up_on(name).await?;
         let mut state = store.catch_up_states().await?.remove(name).ok_or(Error::Off)?;
 

@@ -129,6 +129,11 @@ enum Command {
         #[arg(long, value_name = "URL", env = "HOOKWARD_STORE_URL", hide_env_values = true)]
         to: String,
     },
+    /// Compress the events that an earlier release stored, and give unused space back to the disk
+    ///
+    /// With SQLite, stop the gateway first. With PostgreSQL the gateways can go on running, and
+    /// afterwards the earlier release can no longer use the database.
+    Compact,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -207,6 +212,7 @@ impl Command {
                 copies::backup(&Config::load(config_file, Needs::Store)?, &file, out)?
             }
             Self::Migrate { from, to } => copies::migrate(&from, &to, out)?,
+            Self::Compact => copies::compact(&Config::load(config_file, Needs::Store)?, out)?,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "hookward", &mut script);

@@ -1,7 +1,7 @@
 //! Providers as data: what one file of `providers/` says, checked and ready to apply, and
 //! the code that applies it: `verify`, `sign` and `normalize`.
 //!
-//! `docs/reference/providers.md` describes the format. Nothing in the request path knows a provider by name.
+//! `docs/reference/provider-files.md` describes the format. Nothing in the request path knows a provider by name.
 
 mod catalog;
 mod conditions;

@@ -12,15 +12,18 @@ mod backend;
 mod bindings;
 mod catch_up;
 mod committer;
+mod compression;
 mod dead_letters;
 mod destinations;
 mod doubtful;
 mod duplicates;
+mod envelopes;
 mod erasure;
 mod location;
 mod order;
 mod outbox;
 mod overdue;
+mod partition;
 mod postgres;
 mod rejections;
 mod repair;
@@ -32,6 +35,7 @@ mod secret_matches;
 mod sql;
 mod sqlite;
 mod subscriptions;
+mod text_search;
 pub mod traffic;
 
 use std::sync::atomic::AtomicBool;
@@ -50,15 +54,17 @@ pub use dead_letters::Collected;
 pub use destinations::{Controls, Health, Switch};
 pub use doubtful::DOUBTFUL_DUPLICATE;
 pub use location::Location;
-pub use outbox::{AT_ONCE, Backlog, Due, Outcome, Settled};
+pub use outbox::{AT_ONCE, Backlog, Due, DueQuery, Outcome, Settled};
 pub use overdue::OverdueCheck;
+pub use partition::Partition;
+pub use postgres::compact::compact as compact_postgres;
 pub use postgres::import::{Imported, import};
 pub use rejections::{Rejection, RejectionBounds, SavedRequest};
 pub use repair::{Audience, Ending, Replay, Requeued};
 pub use retention_clock::RetentionClock;
 pub use search::{Order, Record};
 pub use secret_matches::SecretMatches;
-pub use sqlite::backup;
+pub use sqlite::{backup, compact as compact_sqlite};
 pub use subscriptions::{Subscription, SubscriptionOptions};
 pub use traffic::Tally;
 
@@ -136,9 +142,10 @@ impl Store {
         let _ = self.0.watcher.set(watcher);
     }
 
-    /// Takes the lease `name`. `None` while another gateway holds it, or the database is unreachable.
-    pub async fn lease(&self, name: &str) -> Option<Box<dyn Lease>> {
-        self.0.backend.lease(name).await
+    /// Takes the lease on one partition of `name`. `None` while another gateway holds it, or the
+    /// database is unreachable.
+    pub async fn lease(&self, name: &str, partition: Partition) -> Option<Box<dyn Lease>> {
+        self.0.backend.lease(name, partition).await
     }
 
     /// Does the part of an upgrade that is too slow to wait for at the start, if any is left.

@@ -1,5 +1,5 @@
 //! Keeps `background_checks` and `professional_profiles` in step with `background_check.*` events.
-//! See docs/tasks/consuming.md.
+//! See docs/tasks/background-checks.md.
 //!
 //! `AMQP_URL=amqp://localhost DATABASE_URL=postgres://localhost/app cargo run --example background_check`
 

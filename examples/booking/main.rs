@@ -1,4 +1,4 @@
-//! Keeps `bookings` in step with `payment.*` events. See docs/tasks/consuming.md.
+//! Keeps `bookings` in step with `payment.*` events. See docs/tasks/bookings.md.
 //!
 //! `AMQP_URL=amqp://localhost DATABASE_URL=postgres://localhost/app cargo run --example booking`
 

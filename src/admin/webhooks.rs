@@ -38,6 +38,7 @@ pub struct Webhook {
     pub sources: Vec<String>,
     pub when: Option<String>,
     pub order_by: Option<String>,
+    pub partitions: Option<u32>,
     pub template: Option<String>,
     /// The names of its `headers`.
     #[serde(default)]
@@ -225,6 +226,7 @@ fn describe(
         sources: options.sources.clone(),
         when: options.when.clone().map(String::from),
         order_by: options.is_ordered.then(|| "subject".into()),
+        partitions: options.partitions,
         template: options.template.clone(),
         header_names: options.headers.keys().cloned().collect(),
         uses_oauth2: options.oauth2.is_some(),

@@ -40,8 +40,14 @@ impl Config {
                 .sources
                 .iter()
                 .filter_map(|it| check_source(it, self.sources.keys()).err());
-            let about_it =
-                about_patterns.chain(about_sources).chain(destination.warnings(&self.sources));
+            let about_partitions =
+                (destination.partitions > 1 && self.store.location.file().is_some()).then(|| {
+                    "partitions has no effect, since a SQLite store serves one gateway".to_owned()
+                });
+            let about_it = about_patterns
+                .chain(about_sources)
+                .chain(about_partitions)
+                .chain(destination.warnings(&self.sources));
             warnings.extend(about_it.map(|it| format!("destination {name}: {it}")));
         }
         warnings

@@ -17,7 +17,8 @@ use crate::store::{AT_ONCE, Due, NewEvent, Watcher};
 #[derive(Default)]
 pub struct LiveBuffers {
     pub pool: MessagePool,
-    by_destination: Mutex<HashMap<String, Weak<LiveBuffer>>>,
+    /// One buffer for each of a destination's partitions.
+    by_destination: Mutex<HashMap<String, Vec<Weak<LiveBuffer>>>>,
 }
 
 #[derive(Default)]
@@ -49,17 +50,21 @@ impl LiveBuffer {
 }
 
 impl LiveBuffers {
-    /// Makes a buffer for `destination`, replacing any earlier one.
+    /// Makes a buffer for `destination`. It is forgotten once it is dropped.
     pub fn register(&self, destination: &str) -> Arc<LiveBuffer> {
         let (buffer, mut all) = (Arc::default(), self.by_destination.lock());
-        all.retain(|_, other| other.strong_count() > 0);
-        all.insert(destination.to_owned(), Arc::downgrade(&buffer));
+        all.retain(|_, buffers| {
+            buffers.retain(|other| other.strong_count() > 0);
+            !buffers.is_empty()
+        });
+        all.entry(destination.to_owned()).or_default().push(Arc::downgrade(&buffer));
         buffer
     }
 
-    /// Tells the scheduler of `destination` that the store has something due.
+    /// Tells the schedulers of `destination` that the store has something due.
     pub fn wake(&self, destination: &str) {
-        if let Some(buffer) = self.by_destination.lock().get(destination).and_then(Weak::upgrade) {
+        let all = self.by_destination.lock();
+        for buffer in all.get(destination).into_iter().flatten().filter_map(Weak::upgrade) {
             *buffer.state() = State::Stale;
             buffer.has_news.notify_one();
         }
@@ -84,8 +89,8 @@ impl Watcher for LiveBuffers {
             };
             let message = || Message::of(event, *trace);
             let mut loaded = None;
-            for name in &routed.destinations {
-                let Some(buffer) = all.get(&**name).and_then(Weak::upgrade) else { continue };
+            let buffers = routed.destinations.iter().filter_map(|name| all.get(&**name)).flatten();
+            for buffer in buffers.filter_map(Weak::upgrade) {
                 match &mut *buffer.state() {
                     State::Open { events, bytes }
                         if events.len() < MAX_EVENTS
@@ -100,14 +105,14 @@ impl Watcher for LiveBuffers {
                     State::Behind | State::Stale => {}
                     State::Resting => continue,
                 }
-                woken.insert(name, buffer);
+                woken.insert(Arc::as_ptr(&buffer), buffer);
             }
         }
         woken.values().for_each(|buffer| buffer.has_news.notify_one());
     }
 
     fn outbox_changed(&self) {
-        for buffer in self.by_destination.lock().values().filter_map(Weak::upgrade) {
+        for buffer in self.by_destination.lock().values().flatten().filter_map(Weak::upgrade) {
             *buffer.state() = State::Stale;
         }
     }

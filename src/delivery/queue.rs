@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::live_buffer::{LiveBuffer, LiveBuffers, State};
 use super::message_pool::Delivery;
-use crate::store::{self, AT_ONCE, Controls, Due, Order, Settled, Store};
+use crate::store::{self, AT_ONCE, Controls, Due, DueQuery, Order, Partition, Settled, Store};
 
 /// The most that is read or buffered at a time. One event may go past `MAX_BYTES`.
 pub const MAX_EVENTS: usize = 256;
@@ -21,10 +21,15 @@ const FRESH_FOR: Duration = Duration::from_millis(200);
 
 pub struct DeliveryQueue {
     destination: String,
+    partition: Partition,
     store: Store,
     buffers: Arc<LiveBuffers>,
     buffer: Arc<LiveBuffer>,
+    /// How many events the next read asks for. It starts at `least_read_ahead`, so that little is
+    /// read in vain for a slow endpoint, and doubles for one that takes events as fast as they are read.
     read_ahead: usize,
+    least_read_ahead: usize,
+    taken_before_read: usize,
     ready: VecDeque<Delivery>,
     read_at: Instant,
     taken: usize,
@@ -39,6 +44,7 @@ pub struct DeliveryQueue {
 impl DeliveryQueue {
     pub fn new(
         destination: &str,
+        partition: Partition,
         store: Store,
         buffers: Arc<LiveBuffers>,
         read_ahead: usize,
@@ -46,10 +52,13 @@ impl DeliveryQueue {
     ) -> Self {
         Self {
             destination: destination.to_owned(),
+            partition,
             store,
             buffer: buffers.register(destination),
             buffers,
             read_ahead: read_ahead.min(MAX_EVENTS),
+            least_read_ahead: read_ahead.min(MAX_EVENTS),
+            taken_before_read: 0,
             ready: VecDeque::new(),
             read_at: Instant::now(),
             taken: 0,
@@ -118,6 +127,11 @@ impl DeliveryQueue {
         bytes_in_flight: u64,
     ) -> store::Result<(Controls, Vec<Settled>)> {
         self.ready.clear();
+        let taken = self.taken - mem::replace(&mut self.taken_before_read, self.taken);
+        self.read_ahead = match self.read_at.elapsed() < FRESH_FOR {
+            true => (taken * 2).clamp(self.least_read_ahead, MAX_EVENTS),
+            false => self.least_read_ahead,
+        };
         // The buffer opens before the read, so that every commit is seen by one or the other. In a
         // fleet it never opens, since another gateway may already have sent what this one committed.
         // Nor does it where order is kept, which only the store can judge.
@@ -127,8 +141,9 @@ impl DeliveryQueue {
             State::Open { events: Vec::new(), bytes: 0 }
         };
         let count = if order == Order::NewestFirst { 1 } else { self.read_ahead };
-        let (controls, mut due) =
-            self.store.due(&self.destination, order, count, on_their_way).await?;
+        let (destination, partition) = (&*self.destination, self.partition);
+        let wanted = DueQuery { destination, partition, order, count, except: on_their_way };
+        let (controls, mut due) = self.store.due(&wanted).await?;
         if controls.is_stopped() {
             return Ok((controls, Vec::new()));
         }

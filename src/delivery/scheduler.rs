@@ -1,4 +1,4 @@
-//! The loop of one destination: take what is due, send it, and record what happened.
+//! The loop of one destination, or of one of its partitions: take what is due, send it, and record what happened.
 //!
 //! An event is marked as delivered only after the destination has taken it, so a crash loses nothing.
 //! After a crash, the events in flight are sent again, with at most one batch that was not yet recorded.
@@ -19,9 +19,9 @@ use super::dispatcher::Dispatcher;
 use super::message_pool::Delivery;
 use super::queue::{DeliveryQueue, MAX_EVENTS};
 use super::recorder::{Recorder, STORE_RETRY};
-use super::sink::{Connection, Outgoing, Reply, Services, Sink};
+use super::sink::{Connection, EndpointPolicy, Outgoing, Reply, Services, Sink};
 use crate::model::event::Event;
-use crate::store::{Admission, Controls, Lease, Outcome, Receipt, Store, Switch};
+use crate::store::{Admission, Controls, Lease, Outcome, Partition, Receipt, Store, Switch};
 use crate::support::rate::Bucket;
 use crate::support::{backoff, text, time};
 use crate::telemetry::metrics::DestinationMeters;
@@ -33,6 +33,9 @@ const LAST_BATCH_WITHIN: Duration = Duration::from_secs(1);
 
 pub struct Scheduler {
     name: String,
+    partition: Partition,
+    /// This partition's share of the endpoint's limits. `None` for a stream.
+    policy: Option<EndpointPolicy>,
     sink: Arc<dyn Sink>,
     store: Store,
     meters: DestinationMeters,
@@ -64,20 +67,23 @@ struct SentBatch {
 impl Scheduler {
     pub fn new(
         Destination { name, sink, is_ordered, .. }: &Destination,
+        partition: Partition,
         dispatcher: &Dispatcher,
         stop: CancellationToken,
     ) -> Self {
-        let (Dispatcher { store, metrics, tracer, buffers, .. }, policy) =
-            (dispatcher, sink.endpoint_policy());
-        let read_ahead = policy.map_or(MAX_EVENTS, |it| it.concurrency * 8);
+        let Dispatcher { store, metrics, tracer, buffers, .. } = dispatcher;
+        let policy = sink.endpoint_policy().map(|it| it.share_of(partition));
+        let read_ahead = policy.as_ref().map_or(MAX_EVENTS, |it| it.concurrency * 8);
         Self {
             name: name.to_owned(),
+            partition,
             store: store.clone(),
             meters: metrics.destination(name),
             tracer: tracer.clone(),
             stop,
             queue: DeliveryQueue::new(
                 name,
+                partition,
                 store.clone(),
                 Arc::clone(buffers),
                 read_ahead,
@@ -86,7 +92,8 @@ impl Scheduler {
             breaker: Breaker::new(&**sink, *is_ordered),
             recorder: Recorder::start(store.clone(), name.to_owned(), *is_ordered),
             is_ordered: *is_ordered,
-            bucket: policy.and_then(|it| it.rate).map(Bucket::new),
+            bucket: policy.as_ref().and_then(|it| it.rate).map(Bucket::new),
+            policy,
             lease: None,
             is_health_ours: false,
             sending: JoinSet::new(),
@@ -129,7 +136,7 @@ impl Scheduler {
 
     /// Returns `Ok` only when told to stop.
     async fn serve(&mut self, connection: Arc<dyn Connection>) -> Result<(), String> {
-        let is_stream = self.sink.endpoint_policy().is_none();
+        let is_stream = self.policy.is_none();
         self.meters.set_trouble(None);
         if is_stream {
             info!(destination = self.name, "destination is connected");
@@ -141,7 +148,8 @@ impl Scheduler {
             stops_at =
                 stops_at.or_else(|| self.stop.is_cancelled().then(|| Instant::now() + grace));
             let may_send = stops_at.is_none_or(|at| Instant::now() < at);
-            while may_send && self.has_room() && self.refill().await {
+            let is_handing_over = self.lease.as_ref().is_some_and(|it| it.should_hand_over());
+            while may_send && !is_handing_over && self.has_room() && self.refill().await {
                 self.send_next(&connection);
             }
             let (is_idle, unrecorded) = (self.sending.is_empty(), self.recorder.count());
@@ -152,7 +160,7 @@ impl Scheduler {
                 self.failures = Default::default();
                 // An idle stream gives up its lease, so that whichever gateway next has work can
                 // take it. An endpoint's lease is kept, so that its limits hold for the whole fleet.
-                self.lease.take_if(|_| is_stream && self.store.is_shared());
+                self.lease.take_if(|_| is_handing_over || (is_stream && self.store.is_shared()));
             }
             tokio::select! {
                 Some(sent) = self.sending.join_next() => self.conclude(sent.expect("a sink does not panic")).await?,
@@ -169,7 +177,7 @@ impl Scheduler {
     }
 
     fn has_room(&self) -> bool {
-        let policy = self.sink.endpoint_policy().filter(|_| !self.breaker.is_open());
+        let policy = self.policy.as_ref().filter(|_| !self.breaker.is_open());
         self.sending.len() < policy.map_or(1, |it| it.concurrency)
             && self.paced_until.is_none()
             && self.recorder.count() <= MAX_EVENTS
@@ -181,7 +189,8 @@ impl Scheduler {
             return false;
         }
         if !self.lease.as_ref().is_some_and(|lease| lease.is_still_ours()) {
-            (self.lease, self.is_health_ours) = (self.store.lease(&self.name).await, false);
+            (self.lease, self.is_health_ours) =
+                (self.store.lease(&self.name, self.partition).await, false);
             self.queue.doubt();
         }
         let may_send = self.lease.is_some() && (!self.queue.refill() || self.read_store().await);
@@ -206,9 +215,13 @@ impl Scheduler {
             self.recorder.add(waiting, None);
         }
         let may_send = !controls.is_stopped();
+        let another_partition_was_told_to_wait = self.partition.count() > 1
+            && controls.health.wait_until
+                > self.breaker.health.wait_until.max(Some(Timestamp::now()));
         // While something is unrecorded, the breaker knows more than the store does.
         if (!std::mem::replace(&mut self.is_health_ours, true) && on_their_way.is_empty())
             || controls.health.generation != self.breaker.health.generation
+            || another_partition_was_told_to_wait
         {
             self.breaker.adopt(controls.health, Timestamp::now());
         }
@@ -221,8 +234,7 @@ impl Scheduler {
             self.paced_until = Some(Instant::now() + wait);
             return;
         }
-        let (now, mut size) =
-            (Timestamp::now(), self.sink.endpoint_policy().map_or(MAX_EVENTS, |_| 1));
+        let (now, mut size) = (Timestamp::now(), self.policy.as_ref().map_or(MAX_EVENTS, |_| 1));
         let (mut batch, mut held) = (Vec::new(), Vec::new());
         while batch.len() < size
             && let Some(delivery) = self.queue.pop()

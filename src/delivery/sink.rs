@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::model::message::Message;
 use crate::model::topic::Pattern;
 use crate::model::trace;
 use crate::provider::source::Source;
-use crate::store::{Attempt, Store};
+use crate::store::{Attempt, Partition, Store};
 use crate::support::rate::Rate;
 use crate::telemetry::metrics::DestinationMeters;
 
@@ -72,6 +73,17 @@ pub struct EndpointPolicy {
     pub rate: Option<Rate>,
     /// The waits between an event's attempts. After the last attempt it is dead.
     pub retry_schedule: Vec<Duration>,
+}
+
+impl EndpointPolicy {
+    /// What one partition may do, so that all of them together keep to this policy.
+    pub fn share_of(&self, partition: Partition) -> Self {
+        let rate = self.rate.map(|Rate { period, burst }| Rate {
+            period: period.saturating_mul(partition.count()),
+            burst: NonZeroU32::new(burst.get() / partition.count()).unwrap_or(NonZeroU32::MIN),
+        });
+        Self { concurrency: partition.share_of(self.concurrency), rate, ..self.clone() }
+    }
 }
 
 /// One attempt to deliver an event.

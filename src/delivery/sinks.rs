@@ -16,6 +16,7 @@ use crate::model::selection::{self, Selection};
 use crate::model::topic::Pattern;
 use crate::provider::Catalog;
 use crate::provider::source::Source;
+use crate::store::Partition;
 use crate::support::settings::{self, Context};
 use crate::support::toml_reader::{Table, Value};
 
@@ -41,6 +42,8 @@ pub struct Destination {
     pub selection: Selection,
     /// Whether an event waits for earlier ones with the same subject.
     pub is_ordered: bool,
+    /// How many gateways may deliver to it at once.
+    pub partitions: u32,
     pub(super) sink: Arc<dyn Sink>,
 }
 
@@ -48,7 +51,14 @@ impl Destination {
     /// What `serve --print` adds.
     pub fn stdout() -> Self {
         let (selection, sink) = (Selection::default(), Arc::new(stdout::Stdout));
-        Self { name: "stdout".into(), kind: "stdout", selection, is_ordered: false, sink }
+        Self {
+            name: "stdout".into(),
+            kind: "stdout",
+            selection,
+            is_ordered: false,
+            partitions: 1,
+            sink,
+        }
     }
 
     pub fn read(name: &str, value: &Value<'_>, context: &SinkContext<'_>) -> Option<Self> {
@@ -67,6 +77,9 @@ impl Destination {
             kind,
             selection,
             is_ordered,
+            partitions: table
+                .read("partitions", |it| it.number(1, Partition::MAX_COUNT))
+                .unwrap_or(1),
             sink: read(&mut table, context)?,
         })
     }
@@ -96,11 +109,22 @@ impl Destination {
     }
 
     pub fn warnings(&self, sources: &BTreeMap<String, Source>) -> Vec<String> {
-        self.sink.warnings(&self.selection.events, sources)
+        let mut warnings = self.sink.warnings(&self.selection.events, sources);
+        let usable = self.usable_partitions();
+        if usable < self.partitions {
+            warnings.push(format!("it has only {usable} partitions, since each needs a request of its own; raise concurrency"));
+        }
+        warnings
+    }
+
+    pub(super) fn usable_partitions(&self) -> u32 {
+        let requests = self.sink.endpoint_policy().and_then(|it| it.concurrency.try_into().ok());
+        self.partitions.min(requests.unwrap_or(u32::MAX))
     }
 
     pub(super) fn is_scheduled_like(&self, other: &Self) -> bool {
-        (*self.sink).equals(&*other.sink) && self.is_ordered == other.is_ordered
+        (*self.sink).equals(&*other.sink)
+            && (self.is_ordered, self.partitions) == (other.is_ordered, other.partitions)
     }
 }
 

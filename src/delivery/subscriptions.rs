@@ -73,6 +73,7 @@ impl SubscriptionSettings {
             kind: "http",
             selection: route.selection,
             is_ordered: route.is_ordered,
+            partitions: options.partitions.unwrap_or(1),
             sink,
         })
     }

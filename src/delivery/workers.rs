@@ -12,6 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::scheduler::Scheduler;
 use super::{Destination, Dispatcher};
+use crate::store::Partition;
 
 /// How long a stopping scheduler may wait for replies. Events with no reply stay pending, and are sent again.
 const FINISH_WITHIN: Duration = Duration::from_secs(5);
@@ -94,8 +95,11 @@ async fn work(
     }
     let patience =
         FINISH_WITHIN + destination.sink.endpoint_policy().map_or(Duration::ZERO, |it| it.timeout);
+    let count = if dispatcher.store.is_shared() { destination.usable_partitions() } else { 1 };
+    let schedulers = Partition::all(count)
+        .map(|partition| Scheduler::new(&destination, partition, &dispatcher, stop.clone()).run());
     tokio::select! {
-        () = Scheduler::new(&destination, &dispatcher, stop.clone()).run() => {}
+        _ = join_all(schedulers) => {}
         () = stop.cancelled().then(|()| sleep(patience)) => {}
     }
     dispatcher.metrics.forget_destination(&destination.name);

@@ -17,7 +17,7 @@ pub struct Route {
     pub is_ordered: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Routed {
     pub destinations: Vec<Arc<str>>,
     /// Those of `destinations` that keep order.

@@ -13,12 +13,13 @@ use jiff::Timestamp;
 
 use super::backend::Access;
 use super::duplicates::{self, DuplicateMatch, Found, KeyQuery, Recognised, Seen};
+use super::envelopes::Compressed;
 use super::outbox::AT_ONCE;
 use super::{Result, Store, doubtful};
 use crate::model::budgets::{Budgets, Charge};
 use crate::model::event::Event;
 use crate::model::identity::Verdict;
-use crate::model::routing::{self, Routed};
+use crate::model::routing::{self, Route, Routed};
 use crate::model::selection::Candidate;
 use crate::model::trace;
 use crate::support::time;
@@ -87,7 +88,8 @@ impl Admitted {
 
 pub struct NewEvent<'a> {
     pub event: Cow<'a, Event>,
-    pub routed: Routed,
+    pub compressed: Cow<'a, Compressed>,
+    pub routed: Cow<'a, Routed>,
     pub due_at: Timestamp,
     pub queued_at: Timestamp,
     pub trace: trace::Context,
@@ -110,18 +112,59 @@ impl Admission {
     pub(super) fn count_keys(&self) -> usize {
         self.events.iter().map(duplicates::count_keys).sum()
     }
+
+    fn route(&self, routes: &[Route], event: &Event) -> Routed {
+        match self.is_proxied && routes.is_empty() {
+            true => Routed::default(),
+            false => routing::route(routes, &Candidate::of(event)),
+        }
+    }
+}
+
+/// An admission with the work done that needs no transaction. That work is done on the request's own
+/// thread, since every request has to share the writer's.
+pub struct Prepared {
+    pub admission: Admission,
+    /// One for each event.
+    compressed: Vec<Compressed>,
+    /// The routes that were known, and where they send each event.
+    routed: Option<(Arc<[Route]>, Vec<Routed>)>,
+}
+
+impl Prepared {
+    /// Where the event at `place` goes. It is routed again if the routes have changed.
+    fn routed(&self, place: usize, routes: &Arc<[Route]>) -> Cow<'_, Routed> {
+        match &self.routed {
+            Some((used, routed)) if Arc::ptr_eq(used, routes) => Cow::Borrowed(&routed[place]),
+            _ => Cow::Owned(self.admission.route(routes, &self.admission.events[place])),
+        }
+    }
 }
 
 impl Store {
+    pub(super) fn prepare(&self, admission: Admission) -> Prepared {
+        let events = || admission.events.iter();
+        let compressed = events().map(|event| self.compress(event)).collect();
+        let routed = self.last_routes().map(|routes| {
+            let routed = events().map(|event| admission.route(&routes, event)).collect();
+            (routes, routed)
+        });
+        Prepared { admission, compressed, routed }
+    }
+
+    fn compress(&self, event: &Event) -> Compressed {
+        Compressed::of(&event.envelope, self.0.backend.compression())
+    }
+
     /// Commits the group, and returns a receipt for each request. A request gets none, and is left
     /// as it was, if another gateway is storing one of its events just now.
     pub(super) async fn admit_all(
         &self,
-        group: &[Admission],
+        group: &[Prepared],
         has_room: bool,
     ) -> Result<Vec<Option<Receipt>>> {
         let mut tx = self.0.backend.begin(Access::Admit).await?;
-        let events: Vec<&Event> = group.iter().flat_map(|admission| &*admission.events).collect();
+        let events: Vec<&Event> = group.iter().flat_map(|it| &*it.admission.events).collect();
         let mut in_store = duplicates::recognise(&mut *tx, &events).await?.into_iter();
         // Read after the duplicate look-up, so that `forgotten_through` covers any id that the
         // look-up missed because it had just been pruned.
@@ -130,7 +173,7 @@ impl Store {
         let (mut seen, mut copies_within) = (Seen::default(), Vec::new());
         let (mut new_events, mut receipts) = (Vec::new(), Vec::new());
         let queued_at = Timestamp::now();
-        for admission in group {
+        for prepared @ Prepared { admission, .. } in group {
             let recognised = Vec::from_iter(in_store.by_ref().take(admission.events.len()));
             if recognised.iter().any(|it| matches!(it, Recognised::Undecided)) {
                 receipts.push(None);
@@ -157,37 +200,33 @@ impl Store {
                     }
                 };
             let mut outcomes = Vec::new();
-            for (event, matched) in judged {
-                let (admitted, new) = match matched {
-                    None => (Admitted::New, Some(Cow::Borrowed(event))),
+            let trace = admission.trace;
+            let mut add = |event, compressed, routed| {
+                new_events.push(NewEvent { event, compressed, routed, due_at, queued_at, trace });
+            };
+            for (place, (event, matched)) in judged.into_iter().enumerate() {
+                let admitted = match matched {
+                    None => {
+                        let compressed = Cow::Borrowed(&prepared.compressed[place]);
+                        add(Cow::Borrowed(event), compressed, prepared.routed(place, &routes));
+                        Admitted::New
+                    }
                     Some(DuplicateMatch { verdict: Verdict::Keep, first }) => {
-                        let marked = event.as_possible_duplicate_of(
-                            &first,
-                            event.identity.same_id == Verdict::Keep,
-                        );
-                        (
-                            Admitted::Marked { id: marked.id.clone(), first },
-                            Some(Cow::Owned(marked)),
-                        )
+                        let shares_its_id = event.identity.same_id == Verdict::Keep;
+                        let marked = event.as_possible_duplicate_of(&first, shares_its_id);
+                        let (id, compressed) = (marked.id.clone(), self.compress(&marked));
+                        let routed = admission.route(&routes, &marked);
+                        add(Cow::Owned(marked), Cow::Owned(compressed), Cow::Owned(routed));
+                        Admitted::Marked { id, first }
                     }
                     Some(DuplicateMatch { verdict: Verdict::Doubtful, first }) => {
                         doubtful::set_aside(&mut *tx, event, &first, admission.client).await?;
-                        (Admitted::Doubtful { first }, None)
+                        Admitted::Doubtful { first }
                     }
                     Some(DuplicateMatch { verdict: Verdict::Duplicate, first }) => {
-                        (Admitted::Duplicate { first }, None)
+                        Admitted::Duplicate { first }
                     }
                 };
-                new_events.extend(new.map(|event| NewEvent {
-                    routed: match admission.is_proxied && routes.is_empty() {
-                        true => Routed::default(),
-                        false => routing::route(&routes, &Candidate::of(&event)),
-                    },
-                    event,
-                    due_at,
-                    queued_at,
-                    trace: admission.trace,
-                }));
                 if admitted.is_stored() {
                     seen.add(event);
                 }

@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 use tracing::error;
 
 use super::admit::Admit;
+use super::envelopes::Compression;
 use super::outbox::Outbox;
 use super::search::Search;
 use super::sql::Sql;
-use super::{Error, Result};
+use super::{Error, Partition, Result};
 use crate::model::budgets::{Budgets, Charge};
 
 /// What a connection is wanted for. Connections are set aside by purpose, so a slow search holds
@@ -41,12 +42,14 @@ impl Access {
 pub trait Backend: Send + Sync {
     async fn begin(&self, access: Access) -> Result<Box<dyn Tx + '_>>;
 
-    async fn lease(&self, name: &str) -> Option<Box<dyn Lease>>;
+    async fn lease(&self, name: &str, partition: Partition) -> Option<Box<dyn Lease>>;
 
     /// Draws on the source's budget for new events.
     async fn charge(&self, source: &Arc<str>, budgets: &Budgets) -> Result<Charge>;
 
     fn is_shared(&self) -> bool;
+
+    fn compression(&self) -> Compression;
 
     /// How many ids and fingerprints a group should have at most.
     fn max_keys_per_commit(&self) -> usize {
@@ -86,11 +89,23 @@ pub trait Tx: Sql + Admit + Outbox + Search {
 
     /// Lets the backend tidy its own indexes.
     async fn after_pruning(&mut self, events: &[i64]) -> Result<()>;
+
+    /// Gives a little unused space back to the disk, if more than `share` of the store is unused.
+    /// Returns whether it did.
+    async fn shrink(&mut self, _share: f64) -> Result<bool> {
+        Ok(false)
+    }
 }
 
 /// The right to work on something that only one gateway may at a time. Dropping it gives it back.
 pub trait Lease: Send + Sync {
     fn is_still_ours(&self) -> bool;
+
+    /// Whether this gateway has more than its share of the partitions. It should then finish what
+    /// it has begun, and drop the lease.
+    fn should_hand_over(&self) -> bool {
+        false
+    }
 }
 
 /// Where a backend's errors are counted and logged, so that callers need only pass them on.

@@ -15,7 +15,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info};
 
-use super::admit::{Admission, Receipt};
+use super::admit::{Admission, Prepared, Receipt};
 use super::backend::Access;
 use super::{Error, Result, Store};
 use crate::support::backoff::doubling;
@@ -30,7 +30,7 @@ const CHECK_EVERY: Duration = Duration::from_millis(500);
 /// A commit that takes this long means a hung disk, and new work is refused instead of queued.
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 
-pub type Waiting = (Admission, Waiter);
+pub type Waiting = (Prepared, Waiter);
 
 pub struct Waiter {
     reply: oneshot::Sender<Result<Receipt>>,
@@ -97,7 +97,9 @@ impl Store {
     pub async fn admit(&self, admission: Admission) -> Result<Receipt> {
         let (committer, (reply, receipt)) = (&self.0.committer, oneshot::channel());
         let waiter = Waiter { reply, postponements: 0 };
-        if committer.is_stalled() || committer.queue.send((admission, waiter)).is_err() {
+        if committer.is_stalled()
+            || committer.queue.send((self.prepare(admission), waiter)).is_err()
+        {
             return Err(Error::Unavailable);
         }
         let answer = timeout(COMMIT_DEADLINE, receipt).await;
@@ -162,7 +164,7 @@ impl Store {
         while let Some((mut admissions, mut waiters)) = groups.pop() {
             let (has_room, can_split) =
                 (!self.0.committer.is_low_on_space.load(Relaxed), admissions.len() > 1);
-            let keys: usize = admissions.iter().map(Admission::count_keys).sum();
+            let keys: usize = admissions.iter().map(|it| it.admission.count_keys()).sum();
             if !can_split || keys <= self.0.backend.max_keys_per_commit() {
                 match self.watched(self.admit_all(&admissions, has_room)).await {
                     Err(Error::Refused | Error::Contended) if can_split => {}
@@ -193,7 +195,7 @@ impl Store {
     }
 
     /// The wait is random, or two gateways that each hold a key that the other needs would meet again.
-    fn postpone(&self, admission: Admission, mut waiter: Waiter) {
+    fn postpone(&self, admission: Prepared, mut waiter: Waiter) {
         let longest = doubling(FIRST_POSTPONEMENT, LONGEST_POSTPONEMENT, waiter.postponements);
         waiter.postponements += 1;
         let queue = self.0.committer.queue.clone();
@@ -264,9 +266,9 @@ fn gather(first: Waiting, queue: &mut UnboundedReceiver<Waiting>) -> Vec<Waiting
     let (mut group, mut bytes) = (Vec::new(), 0);
     let waiting = iter::once(first).chain(iter::from_fn(|| queue.try_recv().ok()));
     // A sender that has stopped waiting was told 503, and will retry.
-    for (admission, waiter) in waiting.filter(|(_, it)| !it.reply.is_closed()).take(MAX_REQUESTS) {
-        bytes += admission.events.iter().map(|event| event.envelope.size()).sum::<usize>();
-        group.push((admission, waiter));
+    for (prepared, waiter) in waiting.filter(|(_, it)| !it.reply.is_closed()).take(MAX_REQUESTS) {
+        bytes += prepared.admission.events.iter().map(|event| event.envelope.size()).sum::<usize>();
+        group.push((prepared, waiter));
         if bytes >= MAX_BYTES {
             break;
         }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::backend::Tx;
 use super::sql::{Row, params};
-use super::{Error, Result};
+use super::{Error, Result, envelopes};
 use crate::model::event::Event;
 use crate::model::identity::{FormerKey, Verdict};
 use crate::support::time;
@@ -175,8 +175,8 @@ async fn has_same_payload(
     original: &Original,
     event: &Event,
 ) -> Result<Option<bool>> {
-    let sql = "SELECT bytes = ?2 FROM payloads WHERE event = ?1";
-    tx.value(sql, params![original.seq, event.envelope.body.bytes()]).await
+    let stored = envelopes::bodies(tx, &[original.seq]).await?.pop();
+    Ok(stored.map(|(_, body)| body.bytes() == event.envelope.body.bytes()))
 }
 
 async fn has_fingerprint(tx: &mut (dyn Tx + '_), original: &Original) -> Result<bool> {

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::backend::{Access, Tx};
 use super::sql::{Row, params};
-use super::{Result, Store, retention};
+use super::{Result, Store, envelopes, retention};
 use crate::model::event::Envelope;
 
 impl Store {
@@ -13,11 +13,13 @@ impl Store {
         let mut tx = self.begin(Access::Upkeep).await?;
         let sql = format!(
             "UPDATE rejections SET body = NULL, compressed = NULL, event = NULL, why_not = 'its event was erased'
-             WHERE source = ?1 AND (body = (SELECT bytes FROM payloads WHERE event = ?2) OR {})",
+             WHERE source = ?1 AND (body = ?2 OR {})",
             tx.contains("body", "?3"),
         );
-        tx.execute(&sql, params![source, seq, serde_json::json!(id).to_string().as_bytes()])
-            .await?;
+        let payload = envelopes::bodies(&mut *tx, &[seq]).await?.pop();
+        let (payload, id) =
+            (payload.as_ref().map(|(_, it)| it.bytes()), serde_json::json!(id).to_string());
+        tx.execute(&sql, params![source, payload, id.as_bytes()]).await?;
         retention::erase_payloads(&mut *tx, &[seq]).await?;
         // A consumer's reason may quote the payload. A pending replay keeps its queues, and the
         // reasons go with them once it is delivered.
@@ -38,7 +40,7 @@ impl Store {
         if tx.value(&sql, params![events]).await? == Some(true) {
             return tx.commit().await.map(|()| false);
         }
-        let sql = format!("SELECT seq, head FROM events WHERE seq {listed}");
+        let sql = format!("SELECT seq, {} FROM events e WHERE seq {listed}", tx.head());
         let read = |row: &mut Row| Ok((row.next::<i64>()?, row.next::<String>()?));
         for (seq, head) in tx.query(&sql, params![events], read).await? {
             let sql = "UPDATE events SET subject = NULL, head = ?2 WHERE seq = ?1";

@@ -6,8 +6,7 @@ use jiff::Timestamp;
 use super::backend::Access;
 use super::destinations::{self, Controls, Health};
 use super::sql::{Row, params};
-use super::{Attempt, Order, Result, Store, order};
-use crate::model::event::{AsSent, Body, Envelope};
+use super::{Attempt, Order, Partition, Result, Store, envelopes, order};
 use crate::model::message::Message;
 use crate::model::search::DeadLetter;
 use crate::model::trace;
@@ -19,15 +18,8 @@ pub const AT_ONCE: Timestamp = Timestamp::UNIX_EPOCH;
 /// The queries that every delivery goes through.
 #[async_trait]
 pub trait Outbox {
-    /// Up to `count` live deliveries in `order`, and `count` timed ones that are due, leaving out `except`. Each
-    /// row has the fields of [`Due`].
-    async fn due(
-        &mut self,
-        destination: &str,
-        order: Order,
-        count: usize,
-        except: &[i64],
-    ) -> Result<Vec<Row>>;
+    /// Each row has the fields of [`Due`].
+    async fn due(&mut self, wanted: &DueQuery<'_>) -> Result<Vec<Row>>;
 
     /// Changes only deliveries that are still pending, and returns how many those were.
     async fn settle(&mut self, destination: &str, settled: &[Settled]) -> Result<u64>;
@@ -35,6 +27,16 @@ pub trait Outbox {
     /// Stores an attempt without its request and response bodies if the event's payload was erased meanwhile.
     async fn add_attempts(&mut self, destination: &str, attempts: &[(i64, &Attempt)])
     -> Result<()>;
+}
+
+/// Asks for up to `count` live deliveries in `order`, and up to `count` timed ones that are due.
+pub struct DueQuery<'a> {
+    pub destination: &'a str,
+    pub partition: Partition,
+    pub order: Order,
+    pub count: usize,
+    /// The events to leave out.
+    pub except: &'a [i64],
 }
 
 /// A pending delivery, without its content.
@@ -108,22 +110,6 @@ pub struct Backlog {
     pub waiting_since: Option<Timestamp>,
 }
 
-/// From the columns `head`, `is_json`, `bytes`, `sent_bytes` and `sent_type`.
-pub(super) fn read_envelope(row: &mut Row) -> Result<Envelope> {
-    let head = row.next()?;
-    let body = match (row.next()?, row.next()?) {
-        (Some(true), Some(json)) => Body::Json(json),
-        (_, Some(bytes)) => Body::Unparsed(bytes),
-        (_, None) => Body::Erased,
-    };
-    let (bytes, content_type): (_, Option<_>) = (row.next()?, row.next()?);
-    Ok(Envelope {
-        head,
-        body,
-        as_sent: content_type.map(|content_type| AsSent { bytes, content_type }),
-    })
-}
-
 impl Store {
     /// The destinations that have something due, and are not stopped or waiting.
     pub async fn destinations_with_work(&self) -> Result<Vec<String>> {
@@ -143,15 +129,13 @@ impl Store {
     }
 
     /// The destination's controls, and its deliveries that are due: live ones first, each oldest first.
-    pub async fn due(
-        &self,
-        destination: &str,
-        order: Order,
-        count: usize,
-        except: &[i64],
-    ) -> Result<(Controls, Vec<Due>)> {
-        let mut tx = self.begin(Access::ReadForDelivery).await?;
-        let controls = destinations::controls(&mut *tx, destination).await?;
+    pub async fn due(&self, wanted: &DueQuery<'_>) -> Result<(Controls, Vec<Due>)> {
+        // Both at once, which saves a round trip to a distant database.
+        let begin = || self.begin(Access::ReadForDelivery);
+        let (controls, rows) = tokio::join!(
+            async { destinations::controls(&mut *begin().await?, wanted.destination).await },
+            async { begin().await?.due(wanted).await },
+        );
         let read = |row: &mut Row| {
             Ok(Due {
                 seq: row.next()?,
@@ -163,31 +147,45 @@ impl Store {
                 is_erased: row.next()?,
             })
         };
-        let mut due = tx
-            .due(destination, order, count, except)
-            .await?
-            .iter_mut()
-            .map(read)
-            .collect::<Result<Vec<_>>>()?;
+        let mut due = rows?.iter_mut().map(read).collect::<Result<Vec<_>>>()?;
         due.sort_by_key(|it| (it.due_at, it.seq));
-        Ok((controls, due))
+        Ok((controls?, due))
     }
 
     /// Loads the events with these sequence numbers, and returns each with its number, in any order.
+    /// A damaged event is left out, and is made dead so that it holds up no other.
     pub async fn messages(&self, events: &[i64]) -> Result<Vec<(i64, Message)>> {
         let mut tx = self.begin(Access::ReadForDelivery).await?;
         let sql = format!(
-            "SELECT seq, source, id, type, traceparent, head, is_json, bytes, sent_bytes, sent_type
-             FROM events LEFT JOIN payloads ON event = seq WHERE seq {}",
+            "SELECT seq, source, id, type, traceparent, {}
+             FROM events e LEFT JOIN payloads ON event = seq WHERE seq {}",
+            envelopes::columns(&*tx),
             tx.in_list()
         );
-        let read = |row: &mut Row| {
+        let (mut messages, mut damaged) = (Vec::new(), Vec::new());
+        for mut row in tx.rows(&sql, params![events]).await? {
             let (seq, source, id, kind) = (row.next()?, row.next()?, row.next()?, row.next()?);
             let trace =
                 row.next::<String>()?.parse().unwrap_or_else(|()| trace::Context::new(false));
-            Ok((seq, Message::new(source, id, kind, trace, &read_envelope(row)?)))
-        };
-        tx.query(&sql, params![events], read).await
+            match envelopes::read(seq, &mut row)? {
+                stored if stored.is_damaged => damaged.push(seq),
+                stored => {
+                    messages.push((seq, Message::new(source, id, kind, trace, &stored.envelope)))
+                }
+            }
+        }
+        drop(tx);
+        if !damaged.is_empty() {
+            let mut tx = self.begin(Access::Record).await?;
+            let sql = format!(
+                "UPDATE deliveries SET state = 'dead', due_at = 0, detail = 'the stored event is damaged'
+                 WHERE event {} AND state = 'pending'",
+                tx.in_list()
+            );
+            tx.execute(&sql, params![&damaged]).await?;
+            tx.commit().await?;
+        }
+        Ok(messages)
     }
 
     /// Records how deliveries went, and the destination's health if that has changed.

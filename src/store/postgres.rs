@@ -5,10 +5,12 @@
 //! a transaction pooler can stand in between.
 
 mod admit;
+pub mod compact;
 mod connection;
 mod error;
 pub mod import;
 mod indexes;
+mod lease;
 mod leases;
 mod outbox;
 mod pooler;
@@ -25,14 +27,16 @@ use async_trait::async_trait;
 use connection::Begin;
 use deadpool::managed::{Pool, PoolError};
 use error::Error;
+use lease::LeaseName;
 use leases::Leases;
 use server::Server;
 use shared_rate_limit::SharedRateLimit;
 use tracing::warn;
 use transaction::Transaction;
 
-use super::Result;
 use super::backend::{Access, Backend, Faults, Lease, Tx};
+use super::envelopes::Compression;
+use super::{Partition, Result};
 use crate::model::budgets::{Budgets, Charge};
 use crate::net::postgres_url::PostgresUrl;
 
@@ -50,6 +54,8 @@ enum Lock {
     Lease,
     /// Keeps a gateway from joining at the moment that an import begins.
     Import,
+    /// Held while a lease is taken, so that a destination is never divided in two ways at once.
+    Partitioning,
 }
 
 pub struct Postgres {
@@ -109,8 +115,8 @@ impl Backend for Postgres {
         Ok(Box::new(self.transaction(pool, begin).await?))
     }
 
-    async fn lease(&self, name: &str) -> Option<Box<dyn Lease>> {
-        Some(Box::new(self.leases.take(name).await?))
+    async fn lease(&self, name: &str, partition: Partition) -> Option<Box<dyn Lease>> {
+        Some(Box::new(self.leases.take(LeaseName { work: name.into(), partition }).await?))
     }
 
     async fn charge(&self, source: &Arc<str>, budgets: &Budgets) -> Result<Charge> {
@@ -123,6 +129,10 @@ impl Backend for Postgres {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    fn compression(&self) -> Compression {
+        if self.leases.may_compress() { Compression::Payloads } else { Compression::Nothing }
     }
 
     fn max_keys_per_commit(&self) -> usize {

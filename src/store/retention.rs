@@ -1,5 +1,6 @@
 //! Forgetting what is old, in steps small enough to go between live commits.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -18,6 +19,12 @@ const UNHURRIED_FOR: Duration = Duration::from_hours(1);
 const REST_PER_WORK: u32 = 9;
 /// Caps the rest after a step, since a very slow step was waiting for a lock and not working.
 const LONGEST_REST: Duration = Duration::from_secs(1);
+
+/// The unused share of the store at which shrinking starts, and the one at which it stops.
+const SHRINK_FROM: f64 = 0.25;
+const SHRINK_TO: f64 = 0.1;
+/// Pruning waits while the store shrinks. The next pass carries on.
+const LONGEST_SHRINK: Duration = Duration::from_mins(5);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Part {
@@ -57,7 +64,7 @@ impl Store {
                 if reached.is_some_and(|(_, received_at)| {
                     time::between(received_at, cutoff) < UNHURRIED_FOR
                 }) {
-                    tokio::time::sleep((started.elapsed() * REST_PER_WORK).min(LONGEST_REST)).await;
+                    rest_after(started).await;
                 }
             }
         }
@@ -74,6 +81,29 @@ impl Store {
         .await?;
         tx.commit().await
     }
+
+    /// Gives space back to the disk once much of the store is unused, as after `retention` was lowered.
+    /// Some is kept, since new events would only take it again.
+    pub async fn shrink(&self) -> Result<()> {
+        let (began, mut share) = (Instant::now(), SHRINK_FROM);
+        while began.elapsed() < LONGEST_SHRINK {
+            let (started, mut tx) = (Instant::now(), self.begin(Access::Upkeep).await?);
+            let has_shrunk = tx.shrink(share).await?;
+            tx.commit().await?;
+            if !has_shrunk {
+                break;
+            }
+            share = SHRINK_TO;
+            rest_after(started).await;
+        }
+        // The file is cut only when the log is folded into it.
+        self.0.needs_scrubbing.fetch_or(share == SHRINK_TO, Relaxed);
+        Ok(())
+    }
+}
+
+async fn rest_after(started: Instant) {
+    tokio::time::sleep((started.elapsed() * REST_PER_WORK).min(LONGEST_REST)).await;
 }
 
 /// Looks at the events just past `after`, and returns the last one that it dealt with.

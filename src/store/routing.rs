@@ -11,9 +11,8 @@ use parking_lot::Mutex;
 use tracing::error;
 
 use super::backend::{Access, Tx};
-use super::outbox::read_envelope;
 use super::sql::{Row, params};
-use super::{Error, Result, Store, subscriptions};
+use super::{Error, Result, Store, envelopes, subscriptions};
 use crate::model::event::Envelope;
 use crate::model::expression::Undecided;
 use crate::model::routing::{self, HELD, Route};
@@ -39,12 +38,15 @@ impl Routable {
         seq: i64,
         with_payload: bool,
     ) -> Result<Option<Self>> {
-        let sql = "SELECT source, type, head, is_json, bytes, NULL, NULL
-                   FROM events LEFT JOIN payloads ON event = seq AND ?2 = 1 WHERE seq = ?1";
+        let sql = format!(
+            "SELECT source, type, {} FROM events e LEFT JOIN payloads ON event = seq AND ?2 = 1 WHERE seq = ?1",
+            envelopes::columns(tx)
+        );
         let read = |row: &mut Row| {
-            Ok(Self { source: row.next()?, kind: row.next()?, envelope: read_envelope(row)? })
+            let (source, kind) = (row.next()?, row.next()?);
+            Ok(Self { source, kind, envelope: envelopes::read(seq, row)?.envelope })
         };
-        Ok(tx.query(sql, params![seq, with_payload], read).await?.pop())
+        Ok(tx.query(&sql, params![seq, with_payload], read).await?.pop())
     }
 
     pub fn candidate(&self) -> Candidate<'_> {
@@ -67,6 +69,11 @@ impl Store {
     /// Sets the routes of the configured destinations, for events admitted from now on.
     pub fn set_routes(&self, configured: Vec<Route>) {
         *self.0.routes.known.lock() = Known { configured, all: None };
+    }
+
+    /// The routes that the last commit used. The next commit may find that they have changed.
+    pub(super) fn last_routes(&self) -> Option<Arc<[Route]>> {
+        self.0.routes.known.lock().all.as_ref().map(|(_, routes)| Arc::clone(routes))
     }
 
     /// Returns the routes and, from the same round trip, the latest signed time of any pruned event.

@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 
 use super::backend::{Access, Tx};
-use super::outbox::read_envelope;
 use super::sql::{Query, Row, params};
-use super::{Result, Store};
+use super::{Result, Store, envelopes};
 use crate::model::event::Envelope;
 use crate::model::reference;
 use crate::model::search::{DeliveryState, Filter, Status, Summary};
@@ -84,17 +83,25 @@ impl Store {
         let is_narrow = is_indexed(filter) || self.has_few_in_state(filter).await?;
         loop {
             let mut tx = self.begin(Access::ReadForOperator).await?;
-            let end = if is_narrow {
+            let mut end = if is_narrow {
                 None
             } else {
                 end_of_stretch(&mut *tx, filter, order, from).await?
             };
             // Asking for one event more than the page holds shows whether there is a next page.
             let wanted = limit + 1 - found.len();
-            found.extend(matching(&mut *tx, filter, order, (from, end), is_narrow, wanted).await?);
+            let most = if filter.q.is_some() { TEXT_STRETCH } else { wanted };
+            let mut matches =
+                matching(&mut *tx, filter, order, (from, end), is_narrow, most).await?;
+            drop(tx);
+            if let Some(text) = &filter.q {
+                end = matches.get(most - 1).map(position).or(end);
+                matches = self.containing(text, matches, wanted).await?;
+            }
+            found.extend(matches);
             if found.len() > limit {
                 found.truncate(limit);
-                let last = found.last().map(|last| (last.received_at.0.as_millisecond(), last.seq));
+                let last = found.last().map(position);
                 return Ok((found, last));
             }
             if end.is_none() || started.elapsed() > TIME_BUDGET {
@@ -124,11 +131,15 @@ impl Store {
         let found =
             matching(&mut *tx, &filter, Order::NewestFirst, (None, None), true, 1).await?.pop();
         let Some(summary) = found else { return Ok(None) };
-        let sql = "SELECT traceparent, head, is_json, bytes, sent_bytes, sent_type FROM events LEFT JOIN payloads ON event = seq WHERE seq = ?1";
-        let Some(mut row) = tx.rows(sql, params![summary.seq]).await?.pop() else {
+        let sql = format!(
+            "SELECT traceparent, {} FROM events e LEFT JOIN payloads ON event = seq WHERE seq = ?1",
+            envelopes::columns(&*tx)
+        );
+        let Some(mut row) = tx.rows(&sql, params![summary.seq]).await?.pop() else {
             return Ok(None);
         };
-        let (traceparent, envelope) = (row.next()?, read_envelope(&mut row)?);
+        let (traceparent, envelope) =
+            (row.next()?, envelopes::read(summary.seq, &mut row)?.envelope);
         let sql = format!(
             "SELECT destination, {}, attempts, nullif(due_at, 0), tried_at, detail, dead_letters FROM deliveries d WHERE event = ?1 ORDER BY destination",
             Status::RANK
@@ -161,6 +172,10 @@ impl Store {
         );
         Ok(self.begin(Access::ReadForOperator).await?.value::<String>(&sql, &[]).await?.is_none())
     }
+}
+
+fn position(event: &Summary) -> Position {
+    (event.received_at.0.as_millisecond(), event.seq)
 }
 
 fn is_indexed(filter: &Filter) -> bool {
@@ -222,6 +237,7 @@ fn confine(
     format!("ORDER BY {time} {0}, e.seq {0}", order.direction())
 }
 
+/// Applies all of `filter` but its text.
 async fn matching(
     tx: &mut (dyn Tx + '_),
     filter: &Filter,
@@ -239,7 +255,7 @@ async fn matching(
     if let Some((text, key, members)) = &referred {
         let (by_index, text) = (tx.may_refer_to(&mut query, text, key), query.bind(*text));
         let in_head =
-            members.each_ref().map(|it| tx.contains("e.head", &query.bind(it))).join(" OR ");
+            members.each_ref().map(|it| tx.contains(tx.head(), &query.bind(it))).join(" OR ");
         query.require(format!("{by_index} AND (e.id = {text} OR e.subject = {text} OR {in_head})"));
     }
     let ordering = confine(
@@ -284,12 +300,6 @@ async fn matching(
             query.require(format!("{rank} IS NOT NULL"))
         }
         (None, None) => {}
-    }
-    if let Some(text) = &filter.q {
-        let found = tx.contains("p.bytes", &query.bind(text.as_bytes()));
-        query.require(format!(
-            "EXISTS (SELECT 1 FROM payloads p WHERE p.event = e.seq AND {found})"
-        ));
     }
     let sql = format!(
         "SELECT e.seq, e.source, e.id, e.type, e.subject, e.received_at, {rank},

@@ -18,6 +18,9 @@ pub trait Sql: Send {
 
     /// What follows a column to test it against the list in parameter 1.
     fn in_list(&self) -> &'static str;
+
+    /// The head of `events e`, as text. It is empty if the stored head is damaged.
+    fn head(&self) -> &'static str;
 }
 
 impl dyn Tx + '_ {

@@ -5,8 +5,11 @@
 
 mod admit;
 mod checkpoints;
+mod compact;
 mod file;
+mod functions;
 mod lookups;
+mod migrations;
 mod outbox;
 mod transaction;
 
@@ -16,7 +19,9 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use checkpoints::Checkpoints;
+pub use compact::compact;
 pub use file::{File, OpenError, backup};
+pub use functions::HEAD;
 use lookups::Recent;
 use parking_lot::{FairMutex, Mutex};
 use rusqlite::{Connection, ErrorCode};
@@ -25,7 +30,8 @@ use tokio::sync::Semaphore;
 use transaction::Transaction;
 
 use super::backend::{Access, Backend, Faults, Lease, Tx};
-use super::{Error, Result};
+use super::envelopes::Compression;
+use super::{Error, Partition, Result};
 use crate::model::budgets::{Budgets, Charge};
 
 pub struct Sqlite {
@@ -65,7 +71,6 @@ impl Sqlite {
         faults: &Arc<Faults>,
     ) -> std::result::Result<Self, OpenError> {
         let (file, connection) = File::open(path)?;
-        lookups::add_earlier_references(&connection)?;
         Ok(Self {
             min_free,
             faults: Arc::clone(faults),
@@ -110,7 +115,7 @@ impl Backend for Sqlite {
         Ok(Box::new(if access.writes() { blocking(begin) } else { begin() }?))
     }
 
-    async fn lease(&self, _: &str) -> Option<Box<dyn Lease>> {
+    async fn lease(&self, _: &str, _: Partition) -> Option<Box<dyn Lease>> {
         Some(Box::new(Unshared))
     }
 
@@ -122,6 +127,10 @@ impl Backend for Sqlite {
         false
     }
 
+    fn compression(&self) -> Compression {
+        Compression::PayloadsAndHeads
+    }
+
     async fn close(&self) {
         self.scrub();
     }
@@ -130,7 +139,7 @@ impl Backend for Sqlite {
         self.file.free_on_disk()
     }
 
-    /// Pages that retention has freed count too, since the file reuses them but never shrinks.
+    /// Pages that retention has freed count too, since the file reuses them.
     fn has_room(&self) -> bool {
         let short = self.free_bytes().map_or(0, |free| self.min_free.saturating_sub(free));
         let sql = "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size";

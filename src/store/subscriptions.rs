@@ -35,6 +35,7 @@ pub struct SubscriptionOptions {
     pub sources: Vec<String>,
     pub when: Option<Expression>,
     pub is_ordered: bool,
+    pub partitions: Option<u32>,
     pub template: Option<String>,
     pub headers: BTreeMap<String, String>,
     pub oauth2: Option<OAuth2>,

@@ -168,7 +168,7 @@ fn check_warns_of_a_normalized_type_that_no_queue_gets() {
 
 /// The configure, write and read patterns that the manual lists for `user`, for another exchange.
 fn permissions_in_the_manual(user: &str, exchange: &str) -> String {
-    let manual = std::fs::read_to_string(in_repository("docs/tasks/destinations.md")).unwrap();
+    let manual = std::fs::read_to_string(in_repository("docs/tasks/rabbitmq.md")).unwrap();
     let command = format!("rabbitmqctl set_permissions {user} ");
     let patterns = manual.lines().find_map(|line| line.strip_prefix(&command)).unwrap();
     patterns.replace('\'', "").replace("webhooks", exchange)

@@ -242,3 +242,46 @@ fn mistakes_stop_the_start_by_name_and_never_show_the_password() {
     connect(&url).batch_execute("UPDATE hookward.schema_version SET version = 99").unwrap();
     with("").run(&["serve"]).fails_saying(&["version 99", "newer"]);
 }
+
+/// A plan that was made while the tables were nearly empty is kept as they fill.
+#[test]
+fn pruning_reads_no_table_whole_even_with_plans_from_an_empty_database() {
+    const YOUNG: i64 = 40_000;
+    let mut gateway =
+        crate::fleet::shared("rejections.keep = '10s'\nstore.payload_retention = '7d'").start();
+    // The lock keeps pruning out meanwhile, which would step over each row that is not yet committed.
+    let add = |from: i64, to: i64, days_ago: i64| {
+        format!(
+            "SELECT pg_advisory_xact_lock(x'484f4f02'::int, 0);
+             INSERT INTO events SELECT n, 's', n, 't', n, ({} - {days_ago} * 86400) * 1000::bigint, NULL, '', 9, '{{}}' FROM generate_series({from}, {to}) n;
+             INSERT INTO payloads SELECT n, 0, 'x' FROM generate_series({from}, {to}) n;
+             INSERT INTO fingerprints SELECT n, n::text::bytea FROM generate_series({from}, {to}) n;
+             INSERT INTO deliveries SELECT n, 'app', 'delivered', 0, 0 FROM generate_series({from}, {to}) n;
+             INSERT INTO answers SELECT n, 0, n, 0 FROM generate_series({from}, {to}) n;
+             INSERT INTO attempts SELECT n, 'app', n, 0, '', '', '', 200, 0, NULL, '', '' FROM generate_series({from}, {to}) n;",
+            crate::support::now()
+        )
+    };
+    let setup = gateway.setup.clone();
+    let pruned_through = |event: i64| {
+        wait_until("the pruning", || {
+            setup.count("SELECT coalesce(min(event), 1e9::bigint) FROM payloads") > event
+        });
+    };
+    setup.execute(&(add(1, 2, 40) + &add(3, 4, 10) + "ANALYZE"));
+    pruned_through(4);
+    setup.execute(&(add(5, 300, 40) + &add(301, 600, 10) + &add(601, 600 + YOUNG, 0)));
+    pruned_through(600);
+
+    // A session reports what it has read when it ends.
+    gateway.stop();
+    let sessions = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND backend_type = 'client backend'";
+    wait_until("its sessions to end", || setup.count(sessions) == 1);
+    for table in ["events", "payloads", "fingerprints", "deliveries", "answers", "attempts"] {
+        let read = setup.count(&format!(
+            "SELECT (seq_tup_read + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relid = t.relid))::bigint
+             FROM pg_stat_user_tables t WHERE relname = '{table}'"
+        ));
+        assert!((296..YOUNG).contains(&read), "{read} rows of {table} were read");
+    }
+}

@@ -8,6 +8,7 @@ use std::thread;
 use crate::support::gateway::{Gateway, PRINT, Setup};
 use crate::support::http::get;
 use crate::support::senders::*;
+use crate::support::strace::{self, Call};
 use crate::support::wait_until;
 
 fn sqlite(config: &str) -> Setup {
@@ -17,23 +18,10 @@ fn sqlite(config: &str) -> Setup {
 /// `kill -9` spares the page cache, so only the order of system calls can show this.
 #[test]
 fn every_200_follows_the_sync_of_its_event() {
-    let trace = "trace=pwrite64,fsync,fdatasync,write,writev,sendto,sendmsg,read,recvfrom,recvmsg";
+    let calls = "trace=pwrite64,fsync,fdatasync,write,writev,sendto,sendmsg,read,recvfrom,recvmsg";
     // Slow syncs leave an early answer plenty of time to overtake one.
-    let strace = [
-        "strace",
-        "-D",
-        "-f",
-        "-yy",
-        "-s",
-        "70000",
-        "-o",
-        "trace",
-        "-e",
-        trace,
-        "-e",
-        "inject=fsync,fdatasync:delay_enter=20000",
-    ];
-    let mut gateway = sqlite("").under(&strace).start();
+    let slow_syncs = "inject=fsync,fdatasync:delay_enter=20000";
+    let gateway = strace::start(sqlite(""), &["-e", calls, "-e", slow_syncs]);
     thread::scope(|scope| {
         for n in 0..24 {
             // Three copies of each, since a duplicate's 200 must wait for the first copy's sync too.
@@ -42,34 +30,16 @@ fn every_200_follows_the_sync_of_its_event() {
             scope.spawn(move || assert_eq!(connection.send(&request).unwrap().status, 200));
         }
     });
-    gateway.stop();
-    let read = || fs::read_to_string(gateway.setup.path("trace")).unwrap();
-    wait_until("the trace to end", || {
-        read()
-            .lines()
-            .any(|line| line.starts_with(&gateway.pid().to_string()) && line.contains("+++ exited"))
-    });
-
-    let trace = read();
+    let trace = strace::stop(gateway);
     let markers =
         |line: &str| Vec::from_iter((0..8).filter(|n| line.contains(&format!("marker-{n}-"))));
-    let (mut unfinished, mut asked) =
-        (std::collections::HashMap::new(), std::collections::HashMap::new());
+    let mut asked = std::collections::HashMap::new();
     let (mut written, mut synced, mut answers) = (Vec::new(), Vec::new(), 0);
-    for line in trace.lines() {
-        // A call that another thread interrupts is printed in two halves.
-        let (thread, text) = line.split_once(' ').unwrap();
-        let (starts, ends) = (!text.contains(" resumed>"), !text.ends_with("<unfinished ...>"));
-        let call = if starts {
-            text.to_owned()
-        } else {
-            unfinished.remove(thread).unwrap_or_else(String::new) + text
-        };
-        let socket =
-            call.split_once("<TCP:[").map(|(_, rest)| rest.split(']').next().unwrap().to_owned());
+    for Call { text: call, starts, ends, .. } in strace::calls(&trace) {
+        let socket = strace::socket_of(&call).map(str::to_owned);
         match socket {
             Some(socket) if starts && call.contains("HTTP/1.1 200") => {
-                assert!(synced.contains(&asked[&socket]), "answered before the sync: {line}");
+                assert!(synced.contains(&asked[&socket]), "answered before the sync: {call}");
                 answers += 1;
             }
             Some(socket) if ends => {
@@ -86,9 +56,6 @@ fn every_200_follows_the_sync_of_its_event() {
                 synced.append(&mut written)
             }
             _ => {}
-        }
-        if !ends {
-            unfinished.insert(thread, call);
         }
     }
     assert_eq!(answers, 24);
@@ -110,7 +77,7 @@ fn a_full_disk_gives_503_remembers_nothing_and_recovers_unaided() {
     gateway.send(&payment("before")).is_new();
     gateway.wait_until_delivered();
     assert!(fs::write(&ballast, vec![0; 12 << 20]).is_err());
-    gateway.send(&padded_payment("refused", 1 << 20)).is_refused(503, "unavailable");
+    gateway.send(&bulky_payment("refused", 1 << 20)).is_refused(503, "unavailable");
     gateway.wait_for_log("disk is full");
     assert!(gateway.metric("store_errors_total") >= Some(1.0));
 

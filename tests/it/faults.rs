@@ -22,7 +22,7 @@ use crate::support::wait_until;
 /// The most that one fault can leave in doubt: a window being sent, and one being recorded.
 const IN_DOUBT: usize = 512;
 
-fn setting(name: &str, default: usize) -> usize {
+pub fn setting(name: &str, default: usize) -> usize {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
 

@@ -45,7 +45,7 @@ fn read(path: &str) -> String {
     fs::read_to_string(in_repository(path)).unwrap()
 }
 
-fn on_sqlite(more: &str) -> Setup {
+pub fn on_sqlite(more: &str) -> Setup {
     let setup = Setup::new(&config(more)).on_sqlite();
     fs::create_dir(setup.path("data")).unwrap();
     let header = "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; PRAGMA application_id = 1213157195; PRAGMA user_version = 1;";
@@ -61,7 +61,7 @@ fn on_sqlite(more: &str) -> Setup {
     setup
 }
 
-fn on_postgres(more: &str) -> Setup {
+pub fn on_postgres(more: &str) -> Setup {
     let url = Postgres::shared().new_database();
     let header = "CREATE SCHEMA hookward; SET search_path = hookward; CREATE TABLE schema_version AS SELECT 1 AS version;";
     let sql = [
@@ -79,9 +79,22 @@ fn moved_to_postgres(more: &str) -> Setup {
     setup.on_postgres(&url)
 }
 
+fn compacted(setup: Setup) -> Setup {
+    setup.run(&["compact"]).succeeds();
+    assert_eq!(setup.count("SELECT count(*) FROM payloads WHERE is_json < 2"), 0);
+    setup
+}
+
 #[test]
 fn all_that_was_stored_is_there_and_what_was_owed_is_delivered() {
-    for open in [on_sqlite, on_postgres, moved_to_postgres] {
+    let stores: [fn(&str) -> Setup; _] = [
+        on_sqlite,
+        on_postgres,
+        moved_to_postgres,
+        |it| compacted(on_sqlite(it)),
+        |it| compacted(on_postgres(it)),
+    ];
+    for open in stores {
         let (gateway, endpoint) = (open("").start(), Endpoint::start());
         assert_eq!(gateway.list("events").len(), first_attempts().len());
         let plain = gateway.get("events/stripe/plain");
@@ -132,5 +145,30 @@ fn the_schema_upgrade_waits_for_a_backup_without_holding_others_up() {
         other.batch_execute("SELECT FROM hookward.endpoints, hookward.rejections").unwrap();
         drop(backup);
         starting.join().unwrap().wait_for_log("the schema upgrade waits");
+    });
+}
+
+#[test]
+fn an_upgraded_database_stays_readable_by_the_first_release_until_it_is_compacted() {
+    let gateway = on_postgres("").start();
+    let state = || {
+        ["max(is_json) FROM payloads", "version::bigint FROM schema_version"]
+            .map(|it| gateway.setup.count(&format!("SELECT {it}")))
+    };
+    gateway.wait_for_log("run `hookward compact`");
+    gateway.send(&payment("before")).is_new();
+    assert_eq!(state(), [1, 1]);
+
+    // Each connection of that release holds this lock.
+    let mut earlier_gateway = gateway.setup.database().unwrap();
+    earlier_gateway.batch_execute("SELECT pg_advisory_lock_shared(x'484f4f01'::int, 0)").unwrap();
+    gateway.setup.run(&["compact"]).fails_saying(&["earlier release"]);
+    assert_eq!(state(), [1, 1]);
+    earlier_gateway.batch_execute("SELECT pg_advisory_unlock_all()").unwrap();
+    gateway.setup.run(&["compact"]).succeeds();
+    assert_eq!(state(), [3, 4]);
+    crate::support::wait_until("the running gateway to compress", || {
+        gateway.send(&payment(&fastrand::u64(..).to_string())).is_new();
+        gateway.setup.count("SELECT is_json FROM payloads ORDER BY event DESC LIMIT 1") == 3
     });
 }

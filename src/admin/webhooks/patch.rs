@@ -16,7 +16,7 @@ use crate::model::topic::Pattern;
 use crate::net::client::parse_url;
 use crate::net::egress_policy::EgressError;
 use crate::net::oauth::OAuth2;
-use crate::store::{Subscription, SubscriptionOptions};
+use crate::store::{Partition, Subscription, SubscriptionOptions};
 use crate::support::json_argument::JsonArgument;
 use crate::support::secret::Secret;
 
@@ -52,6 +52,9 @@ pub struct SubscriptionPatch {
     /// With `subject`, an event waits for earlier ones about the same thing
     #[arg(long, value_name = "subject")]
     pub order_by: Option<String>,
+    /// How many gateways may deliver to it at once [default: 1]
+    #[arg(long, value_name = "COUNT")]
+    pub partitions: Option<u32>,
     /// The body, as JSON in which {{path}} stands for a value of the event
     #[arg(long, value_name = "JSON")]
     pub template: Option<String>,
@@ -139,6 +142,10 @@ async fn patch_options(
         Some(word @ ("" | "subject")) => word == "subject",
         Some(_) => return Err(invalid("order_by must be \"subject\", or empty")),
     };
+    options.partitions = patch.partitions.or(options.partitions);
+    if options.partitions.is_some_and(|it| !(1..=Partition::MAX_COUNT).contains(&it)) {
+        return Err(invalid(format!("partitions must be from 1 to {}", Partition::MAX_COUNT)));
+    }
     options.template = patch.template.as_ref().map_or(options.template.take(), given);
     options.headers = patch.headers.clone().unwrap_or(std::mem::take(&mut options.headers));
     options.oauth2 = match &patch.oauth2 {

@@ -16,7 +16,17 @@ async fn queue(folder: &TempDir) -> (Store, DeliveryQueue) {
     store.set_routes(vec![route("ours"), route("theirs")]);
     let buffers = Arc::<LiveBuffers>::default();
     store.watch(buffers.clone());
-    (store.clone(), DeliveryQueue::new("ours", store, buffers, MAX_EVENTS, false))
+    (store.clone(), DeliveryQueue::new("ours", Partition::WHOLE, store, buffers, MAX_EVENTS, false))
+}
+
+fn oldest(count: usize, except: &[i64]) -> DueQuery<'_> {
+    DueQuery {
+        destination: "ours",
+        partition: Partition::WHOLE,
+        order: Order::OldestFirst,
+        count,
+        except,
+    }
 }
 
 async fn add(store: &Store, kind: &str, count: usize, size: u64) -> i64 {
@@ -62,9 +72,7 @@ async fn every_batch_is_what_the_store_would_give() {
             18..34 => stored += add(&store, "ours", random.usize(1..4), 0).await,
             _ => {
                 let numbers = Vec::from_iter(sent.iter().map(|it: &Due| it.seq));
-                let due = queue.choose(
-                    store.due("ours", Order::OldestFirst, MAX_EVENTS, &numbers).await.unwrap().1,
-                );
+                let due = queue.choose(store.due(&oldest(MAX_EVENTS, &numbers)).await.unwrap().1);
                 let mut expected =
                     store.messages(&Vec::from_iter(due.iter().map(|it| it.seq))).await.unwrap();
                 expected.sort_by_key(|(seq, _)| *seq);
@@ -98,8 +106,7 @@ async fn destinations_share_a_large_event_and_the_budget_but_none_is_starved() {
     let folder = TempDir::new().unwrap();
     let (store, queue) = queue(&folder).await;
     add(&store, "ours", 40, 1 << 20).await;
-    let (pool, (_, due)) =
-        (&queue.buffers.pool, store.due("ours", Order::OldestFirst, 40, &[]).await.unwrap());
+    let (pool, (_, due)) = (&queue.buffers.pool, store.due(&oldest(40, &[])).await.unwrap());
     let (one, other) =
         tokio::try_join!(pool.load(&store, &due, 0), pool.load(&store, &due, 0)).unwrap();
     // Each event takes just over 2 MiB, since its padding is both a fact and in the payload.

@@ -1,13 +1,13 @@
 //! Admission on PostgreSQL, a whole group to each round trip.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use async_trait::async_trait;
 use jiff::Timestamp;
 
 use super::value::{Typed, column, escape};
 use super::{Lock, Transaction};
-use crate::model::event::Body;
 use crate::store::admit::{Admit, NewEvent};
 use crate::store::duplicates::{Found, Key, KeyQuery};
 use crate::store::sql::Row;
@@ -32,7 +32,11 @@ const LOOK_UP: &str = "
     ) AS any_match ORDER BY seq LIMIT 1) AS found ON true
     ORDER BY new.n";
 
-const INSERT: &str = "
+/// Of a row with the columns `subject` and `seq`. Events with no subject are spread evenly.
+pub const SUBJECT_HASH: &str = "hashtext(coalesce(left(subject, 200), seq::text))";
+
+static INSERT: LazyLock<String> = LazyLock::new(|| {
+    format!("
     WITH new AS MATERIALIZED (
         SELECT nextval('events_seq_seq') AS seq, * FROM unnest(
             $1::text[], $2::text[], $3::text[], $4::text[], $5::bigint[], $6::bigint[], $7::text[], $8::bigint[], $9::text[],
@@ -46,11 +50,13 @@ const INSERT: &str = "
     ), payloads AS (
         INSERT INTO payloads SELECT seq, is_json, bytes, sent_bytes, sent_type FROM new
     ), deliveries AS (
-        INSERT INTO deliveries (event, destination, due_at, queued_at, order_key)
-        SELECT seq, name, due_at, queued_at, CASE WHEN name = ANY(string_to_array(ordered, ',')) THEN coalesce(substr(subject, 1, 200), '') END
+        INSERT INTO deliveries (event, destination, due_at, queued_at, order_key, subject_hash)
+        SELECT seq, name, due_at, queued_at, CASE WHEN name = ANY(string_to_array(ordered, ',')) THEN coalesce(substr(subject, 1, 200), '') END,
+               {SUBJECT_HASH}
         FROM (SELECT seq, subject, due_at, queued_at, ordered, unnest(string_to_array(destinations, ',')) AS name FROM new) AS owed
     )
-    SELECT seq FROM new ORDER BY seq";
+    SELECT seq FROM new ORDER BY seq")
+});
 
 #[async_trait]
 impl Admit for Transaction<'_> {
@@ -93,6 +99,7 @@ impl Admit for Transaction<'_> {
 
     async fn insert(&mut self, new: &[NewEvent<'_>]) -> Result<Vec<i64>> {
         let events = column(new, |it| &*it.event);
+        let payloads = column(new, |it| it.compressed.payload_row(&it.event.envelope));
         let columns: [&dyn Typed; _] = [
             &column(&events, |it| &*it.source),
             &column(&events, |it| escape(&it.id)),
@@ -104,17 +111,17 @@ impl Admit for Transaction<'_> {
             &column(&events, |it| it.envelope.size() as i64),
             &column(&events, |it| escape(&it.envelope.head)),
             &column(&events, |it| it.identity.fingerprint.as_ref().map(|it| &it.digest[..])),
-            &column(&events, |it| i64::from(matches!(it.envelope.body, Body::Json(_)))),
-            &column(&events, |it| it.envelope.body.bytes()),
-            &column(&events, |it| it.envelope.sent_bytes()),
-            &column(&events, |it| it.envelope.sent_type()),
+            &column(&payloads, |it| it.flags),
+            &column(&payloads, |it| it.bytes),
+            &column(&payloads, |it| it.sent_bytes),
+            &column(&payloads, |it| it.sent_type),
             &column(new, |it| it.routed.destinations.join(",")),
             &column(new, |it| it.due_at.as_millisecond()),
             &column(new, |it| it.queued_at.as_millisecond()),
             &column(new, |it| it.routed.ordered.join(",")),
         ];
         self.has_stored_events = true;
-        self.run_one((INSERT, &columns)).await?.0.iter_mut().map(Row::next).collect()
+        self.run_one((&INSERT, &columns)).await?.0.iter_mut().map(Row::next).collect()
     }
 }
 

@@ -36,6 +36,10 @@ pub enum Error {
     TooNew(i32),
     #[error("a `hookward migrate` into this database has not finished; let it, or run it again")]
     Importing,
+    #[error(
+        "gateways of an earlier release are connected, and cannot read compressed payloads; upgrade them first"
+    )]
+    EarlierGateways,
 }
 
 impl Error {
@@ -67,7 +71,7 @@ impl Error {
             | Self::TableLocked
             | Self::Standby
             | Self::ReadOnly => true,
-            Self::Encoding(_) | Self::TooNew(_) | Self::Importing => false,
+            Self::Encoding(_) | Self::TooNew(_) | Self::Importing | Self::EarlierGateways => false,
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio_postgres::binary_copy::BinaryCopyInWriter;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Transaction};
 
-use super::{Lock, Server};
+use super::{Lock, Server, schema};
 use crate::net::postgres_url::PostgresUrl;
 use crate::store::sql::Param;
 use crate::store::sqlite::{self, OpenError};
@@ -170,6 +170,7 @@ async fn begin(target: &mut Client, source_version: i64) -> Result<bool, Error> 
         "TRUNCATE {tables}; DELETE FROM marks WHERE name LIKE 'import%'; INSERT INTO marks VALUES ('importing', {source_version})"
     );
     transaction.batch_execute(&reset).await?;
+    schema::allow_compression(&transaction).await?;
     Ok(transaction.commit().await.map(|()| true)?)
 }
 
@@ -184,8 +185,13 @@ async fn copy(
     let known = source.prepare(&format!("SELECT * FROM {table}"))?;
     let shared = layout.columns().iter().filter(|it| known.column_index(it.name()).is_ok());
     let (names, types): (Vec<_>, Vec<_>) = shared.map(|it| (it.name(), it.type_().clone())).unzip();
-    let names = names.join(", ");
-    let mut statement = source.prepare(&format!("SELECT {names} FROM {table} {condition}"))?;
+    // PostgreSQL has an index on a part of the head, and so keeps it as text.
+    let has_compressed_heads = known.column_index("compressed_head").is_ok();
+    let values = names
+        .iter()
+        .map(|name| if has_compressed_heads && *name == "head" { sqlite::HEAD } else { name });
+    let (values, names) = (Vec::from_iter(values).join(", "), names.join(", "));
+    let mut statement = source.prepare(&format!("SELECT {values} FROM {table} e {condition}"))?;
     let mut rows = statement.query([])?;
     let sink = target.copy_in(&format!("COPY {table} ({names}) FROM STDIN BINARY")).await?;
     let mut writer = pin!(BinaryCopyInWriter::new(sink, &types));

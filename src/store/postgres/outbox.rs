@@ -4,24 +4,28 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 
 use super::Transaction;
+use super::admit::SUBJECT_HASH;
 use super::value::{Typed, column, escape};
-use crate::store::outbox::{Outbox, Settled};
+use crate::store::outbox::{DueQuery, Outbox, Settled};
 use crate::store::sql::{Row, Sql, params};
-use crate::store::{Attempt, Order, Result};
+use crate::store::{Attempt, Result};
 
 #[async_trait]
 impl Outbox for Transaction<'_> {
-    async fn due(
-        &mut self,
-        destination: &str,
-        order: Order,
-        count: usize,
-        except: &[i64],
-    ) -> Result<Vec<Row>> {
+    async fn due(&mut self, wanted: &DueQuery<'_>) -> Result<Vec<Row>> {
+        let DueQuery { destination, order, count, except, partition } = *wanted;
         let direction = order.direction();
+        // Only admission sets `subject_hash`, and release 027c124 does not.
+        let in_partition = match partition.count() {
+            1 => String::new(),
+            count => format!(
+                "AND (coalesce(subject_hash, (SELECT {SUBJECT_HASH} FROM events WHERE seq = event)) & 65535) % {count} = {}",
+                partition.index()
+            ),
+        };
         let sql = format!("WITH pending AS NOT MATERIALIZED (
                        SELECT event, due_at, queued_at, attempts, dead_letters FROM deliveries
-                       WHERE destination = $1 AND state = 'pending' AND event NOT IN (SELECT unnest($2))
+                       WHERE destination = $1 AND state = 'pending' AND event NOT IN (SELECT unnest($2)) {in_partition}
                    )
                    SELECT d.*, coalesce((SELECT size FROM events WHERE seq = d.event), 0),
                           (SELECT event FROM payloads WHERE event = d.event) IS NULL

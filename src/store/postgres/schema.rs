@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::time::sleep;
-use tokio_postgres::Client;
+use tokio_postgres::{Client, GenericClient};
 use tracing::warn;
 
 use super::{Error, Lock, indexes};
@@ -13,12 +13,16 @@ const MIGRATIONS: &[&str] = &[
     include_str!("001_events.sql"),
     include_str!("002_duplicates_and_health.sql"),
     include_str!("003_operations.sql"),
+    include_str!("004_compression.sql"),
 ];
 
-/// How many migrations a gateway must know to use the database. The later ones only add what an
-/// earlier release can do without, so a fleet can be upgraded one gateway at a time. `schema_version`
-/// holds this number, and the mark `migrations` counts all that were applied.
-const REQUIRED_MIGRATIONS: i32 = 1;
+/// `schema_version` holds how many migrations a gateway must know to use the database, and the mark
+/// `migrations` counts all that were applied. A migration only adds what an earlier release can do
+/// without, so a fleet can be upgraded one gateway at a time.
+///
+/// Payloads are compressed from this version on, which release 027c124 refuses. A new database starts
+/// with it, and an upgraded one gets it from `hookward compact`.
+pub const COMPRESSED_FROM: i32 = 4;
 
 /// The migrations that the database lacks.
 pub async fn missing(client: &Client) -> Result<&'static [&'static str], Error> {
@@ -60,7 +64,7 @@ pub async fn upgrade(client: &Client) -> Result<(), Error> {
             "CREATE TABLE IF NOT EXISTS schema_version AS SELECT 0 AS version;
              ALTER TABLE schema_version REPLICA IDENTITY FULL;
              {}
-             UPDATE schema_version SET version = {REQUIRED_MIGRATIONS};
+             UPDATE schema_version SET version = {COMPRESSED_FROM} WHERE version = 0;
              INSERT INTO marks VALUES ('migrations', {}) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
             missing.concat(),
             MIGRATIONS.len(),
@@ -70,6 +74,18 @@ pub async fn upgrade(client: &Client) -> Result<(), Error> {
         indexes::build_if_quick(client).await?;
     }
     Ok(client.batch_execute("COMMIT").await?)
+}
+
+/// Keeps release 027c124 out from now on. To be run in a transaction.
+pub async fn allow_compression(client: &impl GenericClient) -> Result<(), Error> {
+    let sql = format!("SELECT pg_try_advisory_xact_lock({}, 0)", Lock::InUse as i32);
+    if !client.query_typed_one(&sql, &[]).await?.try_get::<_, bool>(0)? {
+        return Err(Error::EarlierGateways);
+    }
+    let sql = format!(
+        "UPDATE hookward.schema_version SET version = greatest(version, {COMPRESSED_FROM})"
+    );
+    Ok(client.batch_execute(&sql).await?)
 }
 
 /// Every query of the running gateways queues behind an `ALTER TABLE` that waits for its lock, so

@@ -132,6 +132,10 @@ impl Sql for Transaction<'_> {
     fn in_list(&self) -> &'static str {
         "= ANY(?1)"
     }
+
+    fn head(&self) -> &'static str {
+        "e.head"
+    }
 }
 
 impl Search for Transaction<'_> {

@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
 use super::lookups::{self, Recent};
 use super::transaction::{Transaction, read_row};
-use crate::model::event::{Body, Event};
+use crate::model::event::Event;
 use crate::model::reference;
 use crate::store::Result;
 use crate::store::admit::{Admit, NewEvent};
@@ -62,8 +62,8 @@ fn insert(
     new: &[NewEvent<'_>],
 ) -> rusqlite::Result<Vec<i64>> {
     let mut events = connection.prepare_cached(
-        "INSERT INTO events (source, id, type, subject, received_at, signed_at, traceparent, size, head)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+        "INSERT INTO events (source, id, type, subject, received_at, signed_at, traceparent, size, head, compressed_head)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)",
     )?;
     let mut fingerprints = connection.prepare_cached("INSERT INTO fingerprints VALUES (?1, ?2)")?;
     let mut payloads =
@@ -72,7 +72,7 @@ fn insert(
         "INSERT INTO deliveries (event, destination, due_at, queued_at, order_key) VALUES (?1, ?2, ?3, ?4, substr(?5, 1, 200))",
     )?;
     let mut numbers = Vec::with_capacity(new.len());
-    for NewEvent { event, routed, due_at, queued_at, trace } in new {
+    for NewEvent { event, compressed, routed, due_at, queued_at, trace } in new {
         let Event { source, id, kind, subject, received_at, signed_at, identity, envelope } =
             &**event;
         let seq = events.insert(params_from_iter(params![
@@ -84,14 +84,15 @@ fn insert(
             *signed_at,
             &trace.to_string(),
             envelope.size(),
-            &envelope.head
+            if compressed.head.is_some() { "" } else { &envelope.head },
+            compressed.head.as_deref()
         ]))?;
         recent.add(seq, &[Some(id), subject.as_deref(), reference::key_in(kind, &envelope.head)]);
         if let Some(fingerprint) = identity.fingerprint {
             fingerprints.execute((seq, fingerprint.digest))?;
         }
-        let (is_json, bytes) = (matches!(envelope.body, Body::Json(_)), envelope.body.bytes());
-        payloads.execute((seq, is_json, bytes, envelope.sent_bytes(), envelope.sent_type()))?;
+        let row = compressed.payload_row(envelope);
+        payloads.execute((seq, row.flags, row.bytes, row.sent_bytes, row.sent_type))?;
         for destination in &routed.destinations {
             deliveries.execute((
                 seq,

@@ -12,7 +12,6 @@ use std::{io, process, thread};
 use rusqlite::Connection;
 use tracing::error;
 
-use super::file::PAGE_SIZE;
 use crate::telemetry::logging;
 
 pub const LOG_BYTES: u64 = 32 << 20;
@@ -105,5 +104,6 @@ fn sync_or_exit(main_file: &File) {
 fn checkpoint(connection: &Connection, mode: &str) -> rusqlite::Result<u64> {
     let pages: i64 =
         connection.query_row(&format!("PRAGMA wal_checkpoint({mode})"), [], |row| row.get(1))?;
-    Ok(u64::try_from(pages).unwrap_or(0) * PAGE_SIZE)
+    let page_size: i64 = connection.query_row("PRAGMA page_size", [], |row| row.get(0))?;
+    Ok(u64::try_from(pages * page_size).unwrap_or(0))
 }

@@ -1,4 +1,4 @@
-//! The SQLite file: opening it safely, its schema's versions, its free space and its backup.
+//! The SQLite file: opening it safely, its free space and its backup.
 
 use std::fs::{self, DirBuilder, OpenOptions, Permissions, TryLockError};
 use std::io;
@@ -6,23 +6,18 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use jiff::Timestamp;
-use rusqlite::{Connection, OpenFlags, TransactionBehavior};
+use rusqlite::{Connection, OpenFlags};
 
 use super::checkpoints::LOG_BYTES;
+use super::functions;
+use super::migrations::{self, MIGRATIONS, version};
 
-/// Applied in order; `user_version` counts how many have been. A released migration is never edited.
-pub const MIGRATIONS: &[&str] = &[
-    include_str!("001_events.sql"),
-    include_str!("002_duplicates_and_health.sql"),
-    include_str!("003_operations.sql"),
-];
+/// How a new file is laid out. Every commit rewrites the last page of each table and index, so small
+/// pages write less. `auto_vacuum` lets the file shrink. An older file keeps its layout until it is compacted.
+pub const LAYOUT: &str = "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;";
 
-/// "HOOK", in the header field that SQLite keeps for telling applications' files apart.
-const APPLICATION_ID: i32 = 0x484f_4f4b;
-
-/// Several typical payloads to a page, where the usual 4 KiB holds one and wastes the rest.
-pub const PAGE_SIZE: u64 = 8192;
+/// What is added to the store's name for the new file that `hookward compact` writes.
+pub const COMPACTED_COPY: &str = "-compacted";
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -32,6 +27,8 @@ pub enum OpenError {
     Foreign,
     #[error("it has schema version {0}, from a newer Hookward; upgrade, or restore a backup")]
     TooNew(usize),
+    #[error("another program has it open; close that first")]
+    OpenElsewhere,
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error(transparent)]
@@ -69,7 +66,7 @@ impl File {
         }
         // FULL syncs the log at every commit; the usual NORMAL can lose commits to a power cut.
         connection.execute_batch(&format!(
-            "PRAGMA page_size = {PAGE_SIZE};
+            "{LAYOUT}
              PRAGMA journal_mode = WAL;
              PRAGMA synchronous = FULL;
              PRAGMA fullfsync = ON;
@@ -81,7 +78,13 @@ impl File {
             LOG_BYTES * 2,
         ))?;
         connection.set_prepared_statement_cache_capacity(64);
-        migrate(&mut connection, version, MIGRATIONS)?;
+        functions::add_to(&connection)?;
+        migrations::upgrade(&mut connection, version)?;
+        // An interrupted `hookward compact` leaves a copy of payloads that erasure would not reach.
+        match fs::remove_file(beside(&path, COMPACTED_COPY)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+            _ => {}
+        }
         sync_folder_of(&path)?;
         Ok((Self { path, lock, main_file }, connection))
     }
@@ -121,7 +124,7 @@ pub fn backup(store: &Path, to: &Path) -> Result<(), OpenError> {
     copy().inspect_err(|_| drop(fs::remove_file(&partial)))
 }
 
-fn owner_only(path: &Path) -> io::Result<fs::File> {
+pub fn owner_only(path: &Path) -> io::Result<fs::File> {
     OpenOptions::new().create(true).append(true).mode(0o600).open(path)
 }
 
@@ -135,77 +138,18 @@ fn lock(store: &Path) -> Result<fs::File, OpenError> {
 }
 
 pub fn read_only(path: &Path) -> rusqlite::Result<Connection> {
-    Connection::open_with_flags(
-        path,
-        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-    )
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(path, flags)?;
+    functions::add_to(&connection).map(|()| connection)
 }
 
-fn version(connection: &Connection) -> Result<usize, OpenError> {
-    let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
-               FROM pragma_application_id, pragma_user_version";
-    let found: (i32, u32, u32) = connection.query_row(sql, [], |row| row.try_into())?;
-    match found {
-        (0, 0, 0) => Ok(0),
-        (APPLICATION_ID, version, _) => Ok(version as usize),
-        _ => Err(OpenError::Foreign),
-    }
-}
-
-fn migrate(
-    connection: &mut Connection,
-    version: usize,
-    migrations: &[&str],
-) -> Result<(), OpenError> {
-    let missing = migrations.get(version..).ok_or(OpenError::TooNew(version))?;
-    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    for migration in missing {
-        transaction.execute_batch(migration)?;
-    }
-    transaction.execute_batch(&format!(
-        "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {}",
-        migrations.len()
-    ))?;
-    // This write forces a sync at every start. A killed process can leave a commit that is readable
-    // but not yet on disk, and a retry of its events is about to be answered as a duplicate.
-    transaction.execute(
-        "UPDATE marks SET value = ?1 WHERE name = 'probed_at'",
-        [Timestamp::now().as_millisecond()],
-    )?;
-    Ok(transaction.commit()?)
-}
-
-fn beside(path: &Path, suffix: &str) -> PathBuf {
+pub fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
 }
 
 /// A new file is not durable until the folder that names it is.
-fn sync_folder_of(path: &Path) -> io::Result<()> {
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn with_migrations(connection: &mut Connection, more: &[&str]) -> Result<(), OpenError> {
-        let version = version(connection)?;
-        migrate(connection, version, &[MIGRATIONS, more].concat())
-    }
-
-    #[test]
-    fn migrations_apply_once_and_all_or_nothing() {
-        let mut connection = Connection::open_in_memory().unwrap();
-        with_migrations(&mut connection, &[]).unwrap();
-        let next = "CREATE TABLE next (n)";
-        assert!(with_migrations(&mut connection, &[next, "not sql"]).is_err());
-        assert_eq!(version(&connection).unwrap(), MIGRATIONS.len());
-
-        with_migrations(&mut connection, &[next]).unwrap();
-        with_migrations(&mut connection, &[next]).unwrap();
-        assert_eq!(version(&connection).unwrap(), MIGRATIONS.len() + 1);
-        assert!(matches!(with_migrations(&mut connection, &[]), Err(OpenError::TooNew(_))));
-    }
 }

@@ -12,7 +12,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension, Result};
+use tracing::info;
 
+use super::HEAD;
 use crate::model::reference;
 use crate::support::sha256;
 
@@ -26,6 +28,7 @@ const SWEPT_PER_EVENT: usize = 30;
 
 /// Each such commit rewrites most of the table, so there should be few.
 const EARLIER_EVENTS_PER_COMMIT: i64 = 2_000_000;
+const REPORT_EVERY: i64 = 250_000;
 
 /// A key, and the number of an event that has it.
 type Entry = (i64, i64);
@@ -88,7 +91,7 @@ pub fn key(text: &str) -> i64 {
 impl Recent {
     pub fn rebuild(connection: &Connection) -> Result<Self> {
         let recent = Self::default();
-        let mut statement = connection.prepare("SELECT seq, id, subject, type, head FROM events WHERE seq > (SELECT value FROM marks WHERE name = 'indexed_through')")?;
+        let mut statement = connection.prepare(&format!("SELECT seq, id, subject, type, {HEAD} FROM events e WHERE seq > (SELECT value FROM marks WHERE name = 'indexed_through')"))?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
             let [id, kind, head] = [1, 3, 4]
@@ -165,11 +168,13 @@ pub fn add_earlier_references(connection: &Connection) -> Result<()> {
     if connection.query_row(sql, [], |row| row.get(0))? {
         return Ok(());
     }
-    let mut read = connection.prepare(
-        "SELECT seq, type, head FROM events
+    let mut read = connection.prepare(&format!(
+        "SELECT seq, type, {HEAD} FROM events e
          WHERE seq > ?1 AND seq <= (SELECT value FROM marks WHERE name = 'indexed_through') ORDER BY seq LIMIT ?2",
-    )?;
+    ))?;
     let mut insert = connection.prepare("INSERT OR IGNORE INTO lookups VALUES (?1, ?2)")?;
+    let last: Option<i64> =
+        connection.query_row("SELECT max(seq) FROM events", [], |row| row.get(0))?;
     let mut reached = Some(0);
     while let Some(after) = reached.take() {
         let (mut rows, mut entries) = (read.query((after, EARLIER_EVENTS_PER_COMMIT))?, Vec::new());
@@ -178,6 +183,13 @@ pub fn add_earlier_references(connection: &Connection) -> Result<()> {
             let found = reference::key_in(row.get_ref(1)?.as_str()?, row.get_ref(2)?.as_str()?);
             entries.extend(found.map(|text| (key(text), seq)));
             reached = Some(seq);
+            if seq % REPORT_EVERY == 0 {
+                info!(
+                    event = seq,
+                    of = last,
+                    "upgrading the store: indexing booking and candidate ids"
+                );
+            }
         }
         entries.sort_unstable();
         let transaction = connection.unchecked_transaction()?;
@@ -213,12 +225,13 @@ mod tests {
 
     fn store() -> Connection {
         let connection = Connection::open_in_memory().unwrap();
-        connection.execute_batch(&super::super::file::MIGRATIONS.concat()).unwrap();
+        connection.execute_batch(&super::super::migrations::MIGRATIONS.concat()).unwrap();
+        super::super::functions::add_to(&connection).unwrap();
         connection
     }
 
     fn add(connection: &Connection, recent: &Recent, seq: i64) {
-        let sql = "INSERT INTO events VALUES (?1, 's', ?2, 't', ?3, 0, NULL, '', 0, '')";
+        let sql = "INSERT INTO events VALUES (?1, 's', ?2, 't', ?3, 0, NULL, '', 0, '', NULL)";
         let (id, subject) = (seq.to_string(), format!("of {seq}"));
         connection.prepare_cached(sql).unwrap().execute((seq, &id, &subject)).unwrap();
         recent.add(seq, &[Some(&id), Some(&subject), None]);

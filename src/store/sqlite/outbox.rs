@@ -4,19 +4,14 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 
 use super::transaction::Transaction;
-use crate::store::outbox::{Outbox, Settled};
+use crate::store::outbox::{DueQuery, Outbox, Settled};
 use crate::store::sql::{Row, Sql, params};
-use crate::store::{Attempt, Order, Result};
+use crate::store::{Attempt, Result};
 
 #[async_trait]
 impl Outbox for Transaction<'_> {
-    async fn due(
-        &mut self,
-        destination: &str,
-        order: Order,
-        count: usize,
-        except: &[i64],
-    ) -> Result<Vec<Row>> {
+    async fn due(&mut self, wanted: &DueQuery<'_>) -> Result<Vec<Row>> {
+        let DueQuery { destination, order, count, except, .. } = *wanted;
         let direction = order.direction();
         let sql = format!("WITH pending AS NOT MATERIALIZED (
                        SELECT event, due_at, queued_at, attempts, dead_letters FROM deliveries INDEXED BY deliveries_pending

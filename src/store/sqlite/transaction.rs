@@ -9,7 +9,7 @@ use rusqlite::types::{Assign, Value};
 use rusqlite::{Connection, ToSql, params_from_iter};
 use tokio::sync::SemaphorePermit;
 
-use super::{Sqlite, Writer, blocking, file, lookups};
+use super::{HEAD, Sqlite, Writer, blocking, file, lookups};
 use crate::store::backend::{Access, Tx};
 use crate::store::search::Search;
 use crate::store::sql::{Cell, Param, Query, Row, Sql, params};
@@ -17,6 +17,10 @@ use crate::store::{Error, Result};
 
 /// How long records of deliveries may go without a sync. Usually an admission syncs them sooner.
 const SYNC_RECORDS_EVERY: Duration = Duration::from_secs(1);
+/// How long the writer may spend on shrinking the file at a time.
+const SHRINK_STEP: Duration = Duration::from_millis(5);
+/// So few unused pages are not worth giving back.
+const SPARE_PAGES: i64 = 1024;
 
 pub struct Transaction<'a> {
     pub store: &'a Sqlite,
@@ -111,6 +115,22 @@ impl Tx for Transaction<'_> {
     async fn after_pruning(&mut self, events: &[i64]) -> Result<()> {
         self.run(|connection| lookups::sweep(connection, events))
     }
+
+    async fn shrink(&mut self, share: f64) -> Result<bool> {
+        self.run(|connection| {
+            let sql = "SELECT auto_vacuum = 2 AND freelist_count > max(?1 * page_count, ?2)
+                       FROM pragma_auto_vacuum, pragma_freelist_count, pragma_page_count";
+            let should_shrink =
+                connection.query_row(sql, (share, SPARE_PAGES), |row| row.get(0))?;
+            if should_shrink {
+                // Each row stands for one page, and the work is done as the rows are read.
+                let mut vacuum = connection.prepare_cached("PRAGMA incremental_vacuum")?;
+                let (mut pages, started) = (vacuum.query([])?, Instant::now());
+                while started.elapsed() < SHRINK_STEP && pages.next()?.is_some() {}
+            }
+            Ok(should_shrink)
+        })
+    }
 }
 
 #[async_trait]
@@ -127,6 +147,10 @@ impl Sql for Transaction<'_> {
 
     fn in_list(&self) -> &'static str {
         "IN (SELECT value FROM json_each(?1))"
+    }
+
+    fn head(&self) -> &'static str {
+        HEAD
     }
 }
 

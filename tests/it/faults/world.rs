@@ -56,6 +56,7 @@ impl World {
             let setup = Setup::new(
                 &(destination(&format!("[{}]", urls.join(", ")), "webhooks")
                     + more
+                    + &format!("destinations.rabbitmq.partitions = {gateways}\n")
                     + &order.destination()),
             )
             .on_sqlite();

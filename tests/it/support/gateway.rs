@@ -108,7 +108,7 @@ impl Setup {
         self
     }
 
-    fn database(&self) -> Option<postgres::Client> {
+    pub fn database(&self) -> Option<postgres::Client> {
         let url = self.variable("HOOKWARD_STORE_URL").filter(|url| url.starts_with("postgres"))?;
         let mut client = connect(self.direct_url.as_ref().unwrap_or(&url));
         client.batch_execute("SET search_path = hookward").unwrap();
@@ -204,24 +204,6 @@ impl Setup {
         let address = |key: &str| line[key].as_str().unwrap().parse().unwrap();
         (gateway.public, gateway.admin) = (address("listen"), address("admin"));
         gateway
-    }
-
-    /// Whether these bytes are anywhere in SQLite's files, or in any row in PostgreSQL.
-    pub fn store_holds(&self, text: &str) -> bool {
-        if let Some(mut database) = self.database() {
-            let tables = database
-                .query("SELECT tablename::text FROM pg_tables WHERE schemaname = 'hookward'", &[])
-                .unwrap();
-            return tables.iter().any(|table| {
-                let sql = format!("SELECT FROM {} AS it WHERE strpos(it::text, $1) > 0 OR strpos(it::text, $2) > 0", table.get::<_, &str>(0));
-                !database.query(&sql, &[&text, &hex::encode(text)]).unwrap().is_empty()
-            });
-        }
-        let holds =
-            |bytes: Vec<u8>| bytes.windows(text.len()).any(|window| window == text.as_bytes());
-        fs::read_dir(self.path("data"))
-            .unwrap()
-            .any(|file| holds(fs::read(file.unwrap().path()).unwrap()))
     }
 
     /// The result of a query for one number.

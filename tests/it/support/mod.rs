@@ -15,6 +15,8 @@ pub mod process;
 pub mod relay;
 pub mod rig;
 pub mod senders;
+mod stored;
+pub mod strace;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

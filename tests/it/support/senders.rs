@@ -52,6 +52,12 @@ pub fn padded_payment(id: &str, size: usize) -> Request {
     stripe(format!("{start}{}\"}}", "x".repeat(size - start.len() - 2)))
 }
 
+/// A payment of about `size` bytes, which compress only by a quarter.
+pub fn bulky_payment(id: &str, size: usize) -> Request {
+    let noise: String = std::iter::repeat_with(fastrand::alphanumeric).take(size).collect();
+    stripe(format!(r#"{{"id":"{id}","type":"payment_intent.succeeded","pad":"{noise}"}}"#))
+}
+
 pub fn checkr(body: impl AsRef<[u8]>) -> Request {
     let signature = hex::encode(hmac(CHECKR_SECRET, body.as_ref()));
     post("/api/webhooks/checkr", body).with("X-Checkr-Signature", &signature)

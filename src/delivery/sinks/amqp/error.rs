@@ -6,7 +6,7 @@ use lapin::protocol::{AMQPErrorKind, AMQPSoftError};
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "{0}; change the broker or the configuration so that they agree, or see `declare` in docs/tasks/destinations.md"
+        "{0}; change the broker or the configuration so that they agree, or see `declare` in docs/tasks/rabbitmq.md"
     )]
     Topology(lapin::Error),
     #[error("the broker did not answer in time")]

@@ -1,0 +1,72 @@
+//! Compressing what an earlier release stored, and rewriting the file without its unused space.
+//!
+//! Each step is a commit, and the new file replaces the old one by a rename. So the store is whole
+//! wherever this is interrupted, and another run skips the events that are done.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::Path;
+
+use rusqlite::Connection;
+
+use super::file::{COMPACTED_COPY, LAYOUT, beside, owner_only, sync_folder_of};
+use super::{File, OpenError};
+use crate::store::envelopes::COMPRESSED;
+
+const STEP_EVENTS: usize = 2000;
+const STEP_BYTES: i64 = 8 << 20;
+
+/// `progress` is told how many events are done, and of how many. The file is rewritten after the last.
+pub fn compact(path: &Path, progress: impl Fn(u64, u64)) -> Result<(), OpenError> {
+    let (file, connection) = File::open(path)?;
+    compress(&connection, progress)?;
+
+    // The log must be gone before the rename, or SQLite would apply it to the new file.
+    let mode =
+        connection.query_row("PRAGMA journal_mode = DELETE", [], |row| row.get::<_, String>(0));
+    if !mode.is_ok_and(|mode| mode == "delete") {
+        return Err(OpenError::OpenElsewhere);
+    }
+    let copy = beside(&file.path, COMPACTED_COPY);
+    let rewrite = || {
+        // The gateway's user must be able to open the store after root has compacted it.
+        let (new, old) = (owner_only(&copy)?, file.main_file.metadata()?);
+        fchown(&new, Some(old.uid()), Some(old.gid()))?;
+        connection.execute_batch(LAYOUT)?;
+        connection.execute("VACUUM INTO ?1", [copy.to_string_lossy()])?;
+        new.sync_all()?;
+        fs::rename(&copy, &file.path)?;
+        Ok(sync_folder_of(&file.path)?)
+    };
+    rewrite().inspect_err(|_| drop(fs::remove_file(&copy)))
+}
+
+fn compress(connection: &Connection, progress: impl Fn(u64, u64)) -> rusqlite::Result<()> {
+    connection.execute_batch("PRAGMA wal_autocheckpoint = 2000")?;
+    let total: i64 = connection.query_row("SELECT count(*) FROM events", [], |row| row.get(0))?;
+    let mut next = connection.prepare(&format!(
+        "SELECT seq, size FROM events WHERE seq > ?1 ORDER BY seq LIMIT {STEP_EVENTS}"
+    ))?;
+    let (mut done, mut after) = (0, 0_i64);
+    loop {
+        let (mut rows, mut last, mut bytes) = (next.query([after])?, after, 0);
+        while bytes < STEP_BYTES
+            && let Some(row) = rows.next()?
+        {
+            (last, bytes, done) = (row.get(0)?, bytes + row.get::<_, i64>(1)?, done + 1);
+        }
+        drop(rows);
+        if last == after {
+            return Ok(());
+        }
+        connection.execute_batch(&format!(
+            "BEGIN;
+             UPDATE payloads SET bytes = compress_payload(bytes), sent_bytes = compress_payload(sent_bytes), is_json = is_json | {COMPRESSED}
+             WHERE event > {after} AND event <= {last} AND is_json & {COMPRESSED} = 0;
+             UPDATE events SET compressed_head = compress_head(head), head = '' WHERE seq > {after} AND seq <= {last} AND head <> '';
+             COMMIT"
+        ))?;
+        after = last;
+        progress(done, total.unsigned_abs());
+    }
+}
