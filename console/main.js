@@ -10,8 +10,8 @@ import { eventsPage } from "./pages/events.js";
 import { findPage } from "./pages/find.js";
 import { overviewPage } from "./pages/overview.js";
 import { proxyPage } from "./pages/proxy.js";
-import { refusalPage } from "./pages/refusal.js";
-import { refusalsPage } from "./pages/refusals.js";
+import { rejectionPage } from "./pages/rejection.js";
+import { rejectionsPage } from "./pages/rejections.js";
 import { signInPage } from "./pages/sign-in.js";
 import { sourcesPage } from "./pages/sources.js";
 import { subscriptionPage } from "./pages/subscription.js";
@@ -31,8 +31,11 @@ const PAGES = new Map([
   ["sources/*", proxyPage],
   ["events", eventsPage],
   ["events/*/*", eventPage],
-  ["refusals", refusalsPage],
-  ["refusals/*", refusalPage],
+  ["rejections", rejectionsPage],
+  ["rejections/*", rejectionPage],
+  // For bookmarks: these were the pages' addresses in release 027c124.
+  ["refusals", rejectionsPage],
+  ["refusals/*", rejectionPage],
   ["subscriptions", subscriptionsPage],
   ["subscriptions/*", subscriptionPage],
 ]);

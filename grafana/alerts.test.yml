@@ -326,7 +326,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, destination: app }
             exp_annotations:
-              summary: Events for app are parked as dead.
+              summary: Events for app are dead.
               runbook: docs/reference/runbook.md#hookwarddeadevents
       - { alertname: HookwardDeadEvents, eval_time: 11m, exp_alerts: [] }
 

@@ -153,7 +153,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: Events for {{ $labels.destination }} are parked as dead.
+          summary: Events for {{ $labels.destination }} are dead.
           runbook: docs/reference/runbook.md#hookwarddeadevents
 
       - alert: HookwardDeadLetters

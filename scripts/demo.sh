@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Shows one event from each provider, a duplicate and a forgery going through a real broker.
+# Shows one event from each provider, a duplicate and a forgery going through a real broker. On a
+# terminal it then keeps sample traffic flowing for the console.
 set -euo pipefail
 # shellcheck source=scripts/private.sh
 source "$(dirname "$0")/private.sh"
@@ -36,14 +37,32 @@ show 'Truora: a check finished' 200 "$config" truora
 # Events are published in order, so a message for the duplicate or the forgery would be in by now.
 echo
 echo "Five requests, $(wc -l <"$folder/queues.log") messages: nothing was published for the duplicate or the forgery."
-[[ -t 0 && -t 1 ]] || exit 0
+echo "The console is at http://127.0.0.1:$admin, and its token is $("$hookward" token --config "$config")"
+if [[ ! -t 0 || ! -t 1 ]]; then
+    echo "This is not a terminal, so the demo ends here."
+    exit 0
+fi
 
 cat <<TEXT
 
-The gateway stays up until Ctrl-C, and new messages appear here. In another terminal, try:
+Sample traffic flows for up to an hour, so that the console has something to show. Ctrl-C ends the demo.
+To send an event yourself, run this in another terminal:
 
   $hookward -c $config send stripe payment.refunded
-  curl http://127.0.0.1:$admin/metrics
 
 TEXT
-tail -n 0 -f "$folder/queues.log" 9>&-
+
+quietly_send() { "$hookward" send --config "$@" >/dev/null 2>&1 || true; }
+payments=(succeeded succeeded succeeded succeeded authorized failed refunded)
+for ((second = 0; second < 3600; second++)); do
+    case $((RANDOM % 20)) in
+    0) quietly_send "$folder/forger.toml" stripe ;;
+    1) quietly_send "$config" stripe --id demo ;;
+    2 | 3 | 4) quietly_send "$config" checkr ;;
+    5 | 6) quietly_send "$config" truora ;;
+    *) quietly_send "$config" stripe "payment.${payments[RANDOM % ${#payments[@]}]}" ;;
+    esac
+    printf '\r%d messages have been published.' "$(wc -l <"$folder/queues.log")"
+    sleep 1
+done
+echo

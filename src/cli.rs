@@ -5,10 +5,12 @@ mod catch_up;
 mod client;
 mod copies;
 mod destinations;
+mod doctor;
 mod erase;
 mod events;
 mod find;
 mod follow;
+mod init;
 mod keygen;
 mod listen;
 mod provider_trial;
@@ -18,12 +20,13 @@ mod send;
 mod status;
 mod table;
 
+use std::fs;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::{CommandFactory, Parser, Subcommand};
 use client::{Client, Remote};
 
@@ -48,6 +51,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a short configuration file, and say what to do next
+    Init {
+        /// Who will send webhooks; `hookward providers` lists the names
+        #[arg(value_name = "PROVIDER", default_value = "stripe")]
+        providers: Vec<String>,
+    },
     /// Run the gateway
     Serve {
         /// Also write events to stdout as JSON lines, to try it with no broker
@@ -56,9 +65,14 @@ enum Command {
     },
     /// Check the configuration and report everything wrong with it
     Check,
+    /// Try the store, the destinations, the certificate and the clock; exits with 1 if any fails
+    ///
+    /// It sends no event and leaves the store as it is. On RabbitMQ it declares the exchanges and
+    /// queues, as the gateway would. Run it as the gateway's user, with the same environment.
+    Doctor(doctor::Doctor),
     /// Sign a sample event and post it to a running gateway
     Send(send::Send),
-    /// Show how a running gateway stands; fails if something needs attention
+    /// Show a running gateway's status; exits with 1 if something needs attention
     Status(Remote),
     /// Show everything about one booking, candidate, payment, check or event; fails if there is nothing
     Find {
@@ -92,7 +106,7 @@ enum Command {
     Events(Remotely<events::Events>),
     /// See why requests were refused, and rescue them
     Rejections(Remotely<rejections::Rejections>),
-    /// Tend destinations and their backlogs
+    /// Manage destinations and their pending and dead deliveries
     Destinations(Remotely<destinations::Destinations>),
     /// Manage HTTP subscriptions
     Webhooks(Remotely<destinations::Webhooks>),
@@ -136,6 +150,11 @@ enum Command {
     Compact,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command
+    Man {
+        /// Where to write them
+        folder: PathBuf,
+    },
 }
 
 /// A command that is carried out by a running gateway.
@@ -178,10 +197,14 @@ impl Command {
         let without_secrets = || Config::load(config_file, Needs::NoSecrets);
         let client = |remote| Client::new(&Config::load(config_file, Needs::Admin)?, &remote);
         match self {
+            Self::Init { providers } => init::run(config_file, &providers, out)?,
             Self::Serve { print } => {
                 return run_gateway(ConfigLoader { file: config_file.map(Path::to_owned), print });
             }
             Self::Check => check(&Config::load(config_file, Needs::Everything)?, out)?,
+            Self::Doctor(doctor) => {
+                doctor.run(&Config::load(config_file, Needs::Everything)?, out)?
+            }
             Self::Send(send) => send.run(config_file, out)?,
             Self::Status(remote) => status::run(&client(remote)?, out)?,
             Self::Find { reference, remote } => find::run(&client(remote)?, reference, out)?,
@@ -218,6 +241,9 @@ impl Command {
                 clap_complete::generate(shell, &mut Cli::command(), "hookward", &mut script);
                 out.write_all(&script)?;
             }
+            Self::Man { folder } => fs::create_dir_all(&folder)
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+                .with_context(|| format!("cannot write to {}", folder.display()))?,
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -3,6 +3,7 @@
 //! `docs/reference/configuration.md` describes every key.
 
 mod advice;
+pub mod environment;
 mod operations;
 mod proxy;
 mod server;
@@ -12,10 +13,9 @@ mod tracing;
 mod trial;
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
+use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::{env, fs};
 
 use arc_swap::ArcSwap;
 pub use operations::{Admin, NamedToken};
@@ -34,12 +34,8 @@ use crate::support::toml_reader::{self, Invalid, Problems, Table};
 use crate::telemetry::logging::Log;
 use crate::telemetry::spans::Tracing;
 
-/// The sources that a variable alone can enable.
-const FROM_ENVIRONMENT: [(&str, &str); 3] = [
-    ("stripe", "STRIPE_WEBHOOK_SECRET"),
-    ("checkr", "CHECKR_WEBHOOK_SECRET"),
-    ("truora", "TRUORA_WEBHOOK_SECRET"),
-];
+/// What `hookward init` calls the file. It is read only when it is named, like any other.
+pub const USUAL_FILE: &str = "hookward.toml";
 
 /// The configuration in force. A reload swaps it whole, so a reader never sees a mix of two.
 pub type Current = Arc<ArcSwap<Config>>;
@@ -85,7 +81,7 @@ impl Config {
         let config = match file.map(|file| (file.display().to_string(), fs::read(file))) {
             None => toml_reader::read(
                 toml_reader::NO_FILE,
-                implied_by_environment().as_bytes(),
+                environment::implied(&problems).as_bytes(),
                 &problems,
                 read,
             ),
@@ -122,8 +118,7 @@ impl Config {
         let (mut sources, mut proxies) = (BTreeMap::new(), BTreeMap::new());
         let listed = file.section("sources").entries();
         if listed.is_empty() && matches!(needs, Needs::Everything) {
-            let variables = FROM_ENVIRONMENT.map(|(_, variable)| variable).join(", ");
-            file.reject::<()>(format!("there is no source; add a [sources.NAME] section or, with no file, set one of {variables}"));
+            file.reject::<()>("there is no source; pass --config with a file that has a [sources.NAME] section, or set a variable such as STRIPE_WEBHOOK_SECRET. `hookward init` writes such a file");
         }
         for (name, value) in listed {
             if matches!(needs, Needs::Everything)
@@ -209,25 +204,11 @@ impl Config {
 }
 
 fn edition(file: &mut Table<'_>, context: &Context<'_>) -> Edition {
-    const VARIABLE: &str = "HOOKWARD_EDITION";
+    const VARIABLE: &str = environment::EDITION;
     let value = file.get("edition");
     let in_file = value.as_ref().and_then(Edition::read);
     let overridden = context
         .overriding(VARIABLE, value.as_ref())
         .and_then(|text| text.parse().map_err(|fault| context.problems.add(VARIABLE, fault)).ok());
     overridden.or(in_file).unwrap_or_default()
-}
-
-/// The TOML that is equivalent to the environment variables, so that both go through one reader.
-fn implied_by_environment() -> String {
-    let mut file = String::new();
-    for (source, variable) in FROM_ENVIRONMENT {
-        if env::var_os(variable).is_some() {
-            let _ = writeln!(file, "sources.{source}.secrets = {{ env = '{variable}' }}");
-        }
-    }
-    if env::var_os("AMQP_URL").is_some() {
-        file.push_str("destinations.rabbitmq = { type = 'amqp', url = { env = 'AMQP_URL' } }");
-    }
-    file
 }

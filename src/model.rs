@@ -6,6 +6,7 @@ pub mod edition;
 pub mod event;
 pub mod event_path;
 pub mod expression;
+pub mod finding;
 pub mod identity;
 pub mod json_template;
 pub mod message;

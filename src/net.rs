@@ -6,6 +6,7 @@ pub mod egress_policy;
 pub mod oauth;
 pub mod postgres;
 pub mod postgres_url;
+pub mod reachability;
 pub mod secret_headers;
 pub mod server;
 pub mod tls;

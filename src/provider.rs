@@ -107,6 +107,14 @@ pub struct RefusalWording {
 }
 
 impl Provider {
+    pub fn needs_public_url(&self) -> bool {
+        self.proofs.iter().any(Proof::needs_public_url)
+    }
+
+    pub fn needs_verify_token(&self) -> bool {
+        self.handshakes.iter().any(|handshake| handshake.token.is_some())
+    }
+
     fn read(name: &str, file: &mut Table<'_>) -> Self {
         let proofs = file.each("verify", Proof::read);
         let mut shape = Shape::default();

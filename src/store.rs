@@ -68,6 +68,8 @@ pub use sqlite::{backup, compact as compact_sqlite};
 pub use subscriptions::{Subscription, SubscriptionOptions};
 pub use traffic::Tally;
 
+use crate::model::finding::Finding;
+
 /// The cause was logged where it happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -103,6 +105,14 @@ struct Parts {
     watcher: OnceLock<Arc<dyn Watcher>>,
     /// Set from the erasure of a payload until no copy of the payload is left in the write-ahead log.
     needs_scrubbing: AtomicBool,
+}
+
+/// Tries the store without creating, upgrading or locking it, so that a gateway may be using it.
+pub async fn examine(location: &Location, min_free: u64) -> Vec<Finding> {
+    match location {
+        Location::File(path) => sqlite::examine(path, min_free),
+        Location::Postgres(url) => postgres::examine(url).await,
+    }
 }
 
 /// What the operator's metrics show of the store.

@@ -87,13 +87,13 @@
  *   data: Record<string, string | number | boolean>,
  *   deliveries: Delivery[],
  * }} TimelineEvent
- * @typedef {{ events: TimelineEvent[], rejections: Refusal[], warnings: string[] }} Timeline
+ * @typedef {{ events: TimelineEvent[], rejections: Rejection[], warnings: string[] }} Timeline
  */
 
 /**
  * @typedef {object} Erasure
  * @property {EventSummary[]} events
- * @property {Refusal[]} rejections
+ * @property {Rejection[]} rejections
  * @property {number} undelivered
  * @property {string[]} out_of_reach
  */
@@ -128,7 +128,7 @@
  */
 
 /**
- * @typedef {object} Refusal
+ * @typedef {object} Rejection
  * @property {number} id
  * @property {string} source
  * @property {string} code
@@ -143,7 +143,7 @@
 
 /**
  * @typedef {[name: string, value: string | null][]} HeaderList
- * @typedef {Refusal & { target: string, headers: HeaderList, body: string | null }} RefusalDetail
+ * @typedef {Rejection & { target: string, headers: HeaderList, body: string | null }} RejectionDetail
  */
 
 /**

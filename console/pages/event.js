@@ -83,7 +83,7 @@ function deliveriesCard(event, deliveries) {
     ["Next try", (it) => it.state === "pending" && when(it.due_at), "number"],
     ["Actions", actions, "actions"],
   ]);
-  const none = empty("Sent nowhere", "No destination wanted it when it arrived.");
+  const none = empty("Unwanted", "No destination wanted it when it arrived.");
   return card("Deliveries", deliveries.length ? list : none);
 }
 

@@ -41,7 +41,7 @@ export async function eventsPage({ query, signal }) {
       ? empty(
           "No event matches",
           "It may be among the ",
-          h("a", { href: "#/refusals" }, "refusals"),
+          h("a", { href: "#/rejections" }, "rejections"),
           ".",
         )
       : empty("No events yet", prose("`hookward send SOURCE` sends a signed sample."));

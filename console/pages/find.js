@@ -8,7 +8,7 @@ import { live } from "../parts/live.js";
 import { toast } from "../parts/toast.js";
 import { badge, button, card, code, empty, heading, notice, prose, row, when } from "../parts/widgets.js";
 
-/** @import { Delivery, Refusal, Timeline, TimelineEvent } from "../lib/types.js" */
+/** @import { Delivery, Rejection, Timeline, TimelineEvent } from "../lib/types.js" */
 
 /** @type {import("../lib/route.js").Page} */
 export async function findPage({ query, signal }) {
@@ -26,7 +26,7 @@ export async function findPage({ query, signal }) {
       const { events, rejections, warnings } = await get(`/timeline?${new URLSearchParams({ ref })}`, signal);
       const steps = [
         ...events.map((it) => ({ at: it.received_at, step: eventStep(it, role !== "read") })),
-        ...rejections.map((it) => ({ at: it.received_at, step: refusalStep(it) })),
+        ...rejections.map((it) => ({ at: it.received_at, step: rejectionStep(it) })),
       ].toSorted((a, b) => Date.parse(a.at) - Date.parse(b.at));
       const list = h("ol", { class: "timeline" }, steps.map((it) => it.step));
       return [warnings.map((text) => notice("warn", prose(text))), card(null, steps.length ? list : nothing())];
@@ -71,13 +71,13 @@ function eventStep({ source, id, type, received_at, verified, data, deliveries }
   );
 }
 
-/** @param {Refusal} refusal */
-const refusalStep = ({ id, source, received_at, code: word, diagnosis }) =>
+/** @param {Rejection} rejection */
+const rejectionStep = ({ id, source, received_at, code: word, diagnosis }) =>
   step(
-    `refusal ${id}`,
+    `rejection ${id}`,
     received_at,
     row(
-      h("a", { href: href(path("refusals", id)) }, h("strong", {}, "Refused request")),
+      h("a", { href: href(path("rejections", id)) }, h("strong", {}, "Refused request")),
       h("span", { class: "muted" }, source),
       badge(word, "bad"),
     ),

@@ -5,7 +5,7 @@ import { destinationsCard } from "../parts/destinations.js";
 import { live } from "../parts/live.js";
 import { card, copyable, facts, heading, notice, padded, prose } from "../parts/widgets.js";
 
-/** @import { List, Refusal, Source } from "../lib/types.js" */
+/** @import { List, Rejection, Source } from "../lib/types.js" */
 
 /** @type {import("../lib/route.js").Page} */
 export const firstRunPage = async ({ signal }) => [
@@ -15,22 +15,22 @@ export const firstRunPage = async ({ signal }) => [
   live(signal, async () => {
     const status = await getStatus(signal);
     if (status.has_events) reload();
-    /** @type {List<Refusal>} */
-    const refusals = await get("/rejections?limit=1", signal);
+    /** @type {List<Rejection>} */
+    const rejections = await get("/rejections?limit=1", signal);
     return [
       status.warnings.map((text) => notice("warn", prose(text))),
-      refusals.items.map(refused),
+      rejections.items.map(refused),
       steps(status.sources),
       destinationsCard(status),
     ];
   }),
 ];
 
-/** @param {Refusal} refusal */
+/** @param {Rejection} rejection */
 const refused = ({ diagnosis }) =>
   notice(
     "warn",
-    h("a", { href: "#/refusals" }, "A request came, but was refused."),
+    h("a", { href: "#/rejections" }, "A request came, but was refused."),
     " ",
     prose(diagnosis),
   );

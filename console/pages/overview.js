@@ -95,14 +95,14 @@ function sourcesCard(traffic, since) {
   /** @type {(source: string) => string} */
   const events = (source) => href("/events", { source, since });
   /** @type {(source: string) => string} */
-  const refusals = (source) => href("/refusals", { source });
+  const rejections = (source) => href("/rejections", { source });
   const busiestFirst = traffic.sources.toSorted((a, b) => sum(b.accepted) - sum(a.accepted));
   const list = table(busiestFirst, (it) => it.source, [
     ["Name", (it) => h("strong", {}, it.source === "(none)" ? "Unknown" : it.source), "tight"],
     ["Requests", (it) => sparkline(traffic, it), "grow"],
     ["Accepted", (it) => tally(sum(it.accepted), events(it.source)), "number"],
     ["Duplicates", (it) => number(sum(it.duplicate)), "number"],
-    ["Refused", (it) => tally(sum(it.refused), refusals(it.source)), "number"],
+    ["Refused", (it) => tally(sum(it.refused), rejections(it.source)), "number"],
   ]);
   return traffic.sources.length > 0 && card("Sources", list);
 }

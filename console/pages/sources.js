@@ -40,7 +40,7 @@ function sourceCard(source, traffic) {
   const recent = [
     [tally(sum(counts.accepted), href("/events", { source: name })), " accepted · "],
     `${number(sum(counts.duplicate))} duplicate · `,
-    [tally(sum(counts.refused), href("/refusals", { source: name })), " refused"],
+    [tally(sum(counts.refused), href("/rejections", { source: name })), " refused"],
     sparkline(traffic, counts),
   ];
   const content = padded(

@@ -37,7 +37,7 @@ const summary = (it, status) =>
     "Event types": code(it.events.join(", ")),
     Sources: it.sources.length > 0 && code(it.sources.join(", ")),
     When: it.when && code(it.when),
-    Order: it.order_by && "Kept for each subject",
+    Order: it.order_by && "In order for each subject",
     Body: it.template
       ? code(it.template)
       : it.format === "original"
@@ -76,7 +76,7 @@ async function test({ id }) {
     act: ({ type }) => post(path("webhooks", id, "test"), { event_type: type || undefined }),
     done: (/** @type {Probe} */ probe) =>
       tell(
-        probe.ok ? "The endpoint took it" : "The test failed",
+        probe.ok ? "The test event was delivered" : "The test failed",
         facts({ Result: result(probe), Took: took(probe) }),
         responseOf(probe),
       ),
@@ -87,7 +87,7 @@ async function test({ id }) {
 const remove = ({ id, url }) =>
   ask({
     title: "Delete this subscription?",
-    content: h("p", {}, code(url), " will get no more events, not even those that wait."),
+    content: h("p", {}, code(url), " will get no more events, and its pending deliveries will be discarded."),
     verb: "Delete",
     danger: true,
     act: () => change("DELETE", path("webhooks", id)),

@@ -15,7 +15,7 @@ const extent = ({ events, rejections }) =>
 
 /** @param {Erasure} erasure */
 const outOfReach = ({ out_of_reach: places }) => [
-  h("h3", {}, "This does not reach"),
+  h("h3", {}, "This does not erase"),
   h("ul", {}, places.map((place) => h("li", {}, prose(place)))),
 ];
 

@@ -6,7 +6,7 @@ import { go, href } from "../lib/route.js";
 import { form, input } from "./form.js";
 import { button } from "./widgets.js";
 
-const links = ["Overview", "Sources", "Events", "Refusals", "Subscriptions", "Audit"].map((label) =>
+const links = ["Overview", "Sources", "Events", "Rejections", "Subscriptions", "Audit"].map((label) =>
   h("a", { href: `#/${label.toLowerCase()}` }, label),
 );
 

@@ -69,7 +69,7 @@ export async function replayMatching(filter, target) {
       field(
         "Events per second",
         input("rate", { type: "number", min: 1, placeholder: "The gateway's default" }),
-        "Live events go first at any rate.",
+        "While live events are waiting too, replays get one delivery in four.",
       ),
     ],
     verb: "Replay",
@@ -90,7 +90,7 @@ function showProgress({ id, queued }) {
     /** @type {{ pending: number }} */
     const { pending } = await get(path("replays", id), watching.signal);
     const done = queued - pending;
-    const state = pending ? "It goes on if you close this." : "Finished.";
+    const state = pending ? "The replay continues if you close this dialog." : "Finished.";
     return [
       h("progress", { max: queued, value: done, "aria-label": "Progress" }),
       h("p", { role: "status" }, `Deliveries done: ${number(done)} of ${number(queued)}. ${state}`),

@@ -41,9 +41,9 @@ export async function rescue(which, whenRescued) {
   if (trial.admitted === 0) {
     const advice = "Fix what the diagnosis names, reload the gateway, then try again.";
     tell(
-      "Nothing new would get in",
+      "No new event would be stored",
       trial.still_refused > 0 && notice("warn", advice),
-      account(trial, "Would be admitted"),
+      account(trial, "Would be stored"),
     );
     return;
   }
@@ -53,10 +53,10 @@ export async function rescue(which, whenRescued) {
       h(
         "p",
         {},
-        "Each is verified as of its arrival. Those that pass are stored and delivered. A doubtful ",
+        "Each request is verified again, using the time when it arrived. Those that pass are stored and delivered. A doubtful ",
         "duplicate is delivered under an id of its own, marked as a possible duplicate.",
       ),
-      account(trial, "Would be admitted"),
+      account(trial, "Would be stored"),
     ],
     verb: "Rescue",
     act: () => post("/rejections/retry", which),
@@ -71,7 +71,7 @@ export async function rescue(which, whenRescued) {
  * @param {Which} which
  * @param {() => void} [whenDeleted]
  */
-export async function deleteRefusals(which, whenDeleted) {
+export async function deleteRejections(which, whenDeleted) {
   /** @type {{ deleted: number }} */
   const { deleted } = await post("/rejections/delete", { ...which, dry_run: true });
   ask({

@@ -18,7 +18,7 @@ const FORMATS = [
 /** @type {[string, string][]} */
 const ORDERS = [
   ["", "Any"],
-  ["subject", "Kept for each subject"],
+  ["subject", "In order for each subject"],
 ];
 
 /** @param {Subscription} [old] */

@@ -12,7 +12,7 @@ use crate::support::time::Moment;
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema, clap::Args)]
 pub struct Trial {
-    /// Start from this destination's events, sources and when
+    /// Use this destination's `events`, `sources` and `when` as the filter
     #[arg(long, value_name = "DESTINATION")]
     pub like: Option<String>,
     /// Patterns over the event's type, with commas between

@@ -95,9 +95,11 @@ pub async fn scrape(Admin { config, store, dispatcher, metrics, .. }: &Admin) ->
         flag("destination_disabled", "Whether the destination waits to be enabled.", &[Disabled]);
         flag("destination_paused", "Whether an operator has paused the destination.", &[Paused]);
         count("backlog_events", "Events waiting to be delivered.", |it| it.pending);
-        count("dead_events", "Events parked until an operator replays or discards them.", |it| {
-            it.dead
-        });
+        count(
+            "dead_events",
+            "Dead events, which wait until an operator replays or discards them.",
+            |it| it.dead,
+        );
         count("backlog_age_seconds", "How long the oldest of them has waited.", |it| {
             it.waiting_since.map_or(0, |since| time::between(since.0, Timestamp::now()).as_secs())
         });

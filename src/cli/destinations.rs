@@ -19,9 +19,9 @@ use crate::support::text::printable;
 pub enum Destinations {
     /// List them with their backlogs
     List,
-    /// Give a removed destination's backlog, or any other's dead events, to another
+    /// Move deliveries to another destination: all of a removed destination's, or the dead ones of any other
     Move { name: String, to: String },
-    /// Give up a removed destination's backlog, or any other's dead events
+    /// Discard a destination's dead deliveries and, if it has been removed, its pending ones too
     Discard {
         name: String,
         /// Do not ask first
@@ -30,7 +30,7 @@ pub enum Destinations {
     },
     /// Start a disabled or waiting HTTP destination again
     Enable { name: String },
-    /// Keep its events, and send nothing
+    /// Stop sending to a destination; its deliveries stay pending
     Pause { name: String },
     /// Send to a paused destination again
     Resume { name: String },

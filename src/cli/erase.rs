@@ -88,6 +88,6 @@ fn print(out: &mut impl Write, report: &ErasureReport) -> io::Result<()> {
             "{undelivered} of the events are pending or dead, and must first be delivered or discarded."
         )?;
     }
-    writeln!(out, "This does not reach:")?;
+    writeln!(out, "This does not erase:")?;
     out_of_reach.iter().try_for_each(|place| writeln!(out, "  - {}", printable(place)))
 }

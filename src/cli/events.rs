@@ -46,7 +46,7 @@ pub enum Events {
     },
     /// Send one event again, or all that match a filter
     Replay(Replay),
-    /// Give up an event's pending and dead deliveries
+    /// Discard an event's pending and dead deliveries
     Discard {
         source: String,
         id: String,
@@ -217,7 +217,7 @@ fn print_matches(out: &mut impl Write, all: &[Judged]) -> io::Result<()> {
     }
     writeln!(
         out,
-        "\nOf {} events, it takes {} and fails on {}.",
+        "\nOf {} events, the filter matches {} and cannot be evaluated for {}.",
         all.len(),
         taken.count(),
         failed.count()
@@ -293,7 +293,7 @@ fn follow(client: &Client, id: &str, total: u64) -> anyhow::Result<()> {
             bar.finish();
             ensure!(
                 dead == 0,
-                "{dead} deliveries failed for good; see `hookward events list --status dead`"
+                "{dead} deliveries are dead; see `hookward events list --status dead`"
             );
             return Ok(());
         }

@@ -36,7 +36,7 @@ fn print(
     if events.iter().any(|it| it.summary.status == Status::Dead && !it.summary.erased) {
         writeln!(
             out,
-            "Once the cause is cured, run `hookward events replay --status dead --ref ID` with the id of the payment or check."
+            "After you fix the cause, run `hookward events replay --status dead --ref ID` with the id of the payment or check."
         )?;
     }
     Ok(())
@@ -64,7 +64,7 @@ fn event_lines(Entry { summary: it, verified, data, deliveries }: &Entry) -> Vec
 fn refusal_lines(it: &Rejection) -> Vec<String> {
     vec![
         format!(
-            "{}  REFUSED {}  {}, refusal {}",
+            "{}  REFUSED {}  {}, rejection {}",
             String::from(it.received_at),
             it.code,
             it.source,

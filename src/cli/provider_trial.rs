@@ -82,7 +82,7 @@ impl Command {
             lines.iter().try_for_each(|line| writeln!(out, "{}", printable(line)))?;
         }
         for untried in never_given(&source, &heads) {
-            writeln!(out, "warning: nothing here gives {untried}")?;
+            writeln!(out, "warning: no sample or request produced {untried}")?;
         }
         ensure!(failures == 0, "{failures} failed");
         Ok(())
@@ -207,7 +207,7 @@ fn events_of(
     Ok(match verified.payload().json() {
         Err(cause) => Err(anyhow!("its body is not parsed: {cause}")),
         Ok(_) if events.iter().any(lacks_type) => {
-            Err(anyhow!("it has nothing at the place of `type`"))
+            Err(anyhow!("the request has no value at the path in `type`"))
         }
         Ok(_) => Ok(events),
     })

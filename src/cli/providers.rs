@@ -4,6 +4,7 @@ use std::io::Write;
 
 use indexmap::IndexSet;
 
+use super::init::{shell_word, source_keys};
 use crate::config::Config;
 use crate::model::edition::Edition;
 use crate::provider::{Coverage, Proof, Provider, Scheme, Window};
@@ -73,7 +74,7 @@ fn explain(config: &Config, name: &str, out: &mut impl Write) -> anyhow::Result<
     let samples: IndexSet<_> = provider
         .samples
         .iter()
-        .map(|sample| format!("hookward send {name} {}", quoted(&sample.kind)))
+        .map(|sample| format!("hookward send {name} {}", shell_word(&sample.kind)))
         .collect();
     let never = "This sender does not retry a 429. Over the rate limit its events are kept and delivered later.";
     writeln!(out, "{}", provider.guide.title)?;
@@ -82,7 +83,7 @@ fn explain(config: &Config, name: &str, out: &mut impl Write) -> anyhow::Result<
         ("Secret", provider.guide.secret.clone()),
         ("Subscribe to", provider.guide.subscribe.clone()),
         (
-            "Proof",
+            "Verification",
             format!(
                 "{}; replay protection: {}",
                 each_proof(provider, scheme),
@@ -107,27 +108,9 @@ fn explain(config: &Config, name: &str, out: &mut impl Write) -> anyhow::Result<
     Ok(())
 }
 
-fn quoted(word: &str) -> String {
-    if word.contains(' ') { format!("'{word}'") } else { word.to_owned() }
-}
-
 fn configuration(provider: &Provider, base: &str) -> String {
-    let variable = provider.name.to_uppercase().replace('-', "_");
-    let mut lines = vec![
-        format!("[sources.{}]", provider.name),
-        format!("edition = {}", Edition::LATEST),
-        format!("secrets = [{{ env = \"{variable}_WEBHOOK_SECRET\" }}]"),
-    ];
-    if provider.proofs.is_empty() {
-        lines.push("verify = { scheme = \"hmac-sha256\", in = \"header:X-Signature\" }".into());
-    }
-    if provider.proofs.iter().any(Proof::needs_public_url) {
-        lines.push(format!("public_url = \"{base}\""));
-    }
-    if provider.handshakes.iter().any(|handshake| handshake.token.is_some()) {
-        lines.push(format!("verify_token = {{ env = \"{variable}_VERIFY_TOKEN\" }}"));
-    }
-    lines.join("\n")
+    let keys = source_keys(provider, base).join("\n");
+    format!("[sources.{}]\nedition = {}\n{keys}", provider.name, Edition::LATEST)
 }
 
 fn each_proof(provider: &Provider, describe: fn(&Proof) -> String) -> String {

@@ -22,9 +22,9 @@ pub enum Rejections {
         #[arg(long, short = 'n', default_value_t = 20)]
         limit: usize,
     },
-    /// Show what was kept of one
+    /// Show one rejection, with its saved headers and body
     Show { id: i64 },
-    /// Judge them again as of their arrival, and admit those that now pass
+    /// Rescue refused requests: verify them again, and store the events of those that pass
     Retry(Retry),
     /// Delete those that match, for good
     Delete {
@@ -80,7 +80,7 @@ impl Rejections {
                 let rescued: Rescued = client.call("POST", "rejections/retry", &retry)?;
                 client.show(out, &rescued, |out, it| {
                     let verb = if retry.dry_run { "would pass" } else { "admitted" };
-                    writeln!(out, "Judged {} again: {} {verb}, {} already here, {} still refused.", it.tried, it.admitted, it.duplicates, it.still_refused)?;
+                    writeln!(out, "Verified {} again: {} {verb}, {} already stored, {} still refused.", it.tried, it.admitted, it.duplicates, it.still_refused)?;
                     if it.not_rescuable > 0 {
                         writeln!(out, "{} more cannot be rescued: credentials, and bodies with redacted fields, are never kept. `rejections show` says why for each.", it.not_rescuable)?;
                     }
@@ -88,7 +88,7 @@ impl Rejections {
                         writeln!(out, "{} doubtful duplicates were left. If they are new events, pass --code doubtful_duplicate, or --id for one.", it.doubtful)?;
                     }
                     if it.not_kept > 0 {
-                        writeln!(out, "{} more were not kept: they came too fast, or the bounds in [rejections] pushed them out. Ask the provider to send again.", it.not_kept)?;
+                        writeln!(out, "{} more are not in the rejection log: they arrived too fast, or exceeded the limits in [rejections]. Ask the provider to send again.", it.not_kept)?;
                     }
                     Ok(())
                 })?;

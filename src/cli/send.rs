@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use http::Method;
@@ -19,6 +21,8 @@ use crate::provider::source::{Source, Verifier};
 use crate::support::secret::Secret;
 use crate::support::text;
 
+const STARTS_WITHIN: Duration = Duration::from_secs(5);
+
 #[derive(clap::Args)]
 pub struct Send {
     /// A configured source
@@ -32,7 +36,7 @@ pub struct Send {
     /// What the sample's id is made from, to send the same event twice [default: random]
     #[arg(long)]
     id: Option<String>,
-    /// Which of the source's proofs to use
+    /// Which verification method to sign with, by its name in the source's `proofs`
     #[arg(long, value_name = "NAME")]
     proof: Option<String>,
     /// The private key from `hookward keygen`, for a provider that signs with one
@@ -61,6 +65,9 @@ impl Send {
                 format!("{}://{own}", if config.server.tls.is_some() { "https" } else { "http" })
             }
         };
+        if self.url.is_none() {
+            wait_for_listener(own);
+        }
         let is_own = self.url.is_none() && own.ip().is_loopback();
         let trust = if is_own { Trust::Anyone } else { Trust::SystemRoots };
         let client = Client::new(Options { trust, ..Options::within(Duration::from_secs(30)) });
@@ -117,9 +124,9 @@ impl Send {
         let names = || {
             source.verifiers.iter().map(|it| it.proof.name.as_str()).collect::<Vec<_>>().join(", ")
         };
-        let first = *verifiers
-            .first()
-            .with_context(|| format!("this source has no such proof; it has {}", names()))?;
+        let first = *verifiers.first().with_context(|| {
+            format!("this source has no such verification method; it has {}", names())
+        })?;
 
         let provable = provider.samples.iter().filter_map(|sample| {
             let verifier = verifiers
@@ -149,6 +156,17 @@ impl Send {
                 )
             }
         }
+    }
+}
+
+/// Gives a gateway that was started a moment ago the time to listen.
+fn wait_for_listener(address: SocketAddr) {
+    let started = Instant::now();
+    let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+    while started.elapsed() < STARTS_WITHIN
+        && TcpStream::connect_timeout(&address, STARTS_WITHIN).is_err_and(is_refused)
+    {
+        thread::sleep(Duration::from_millis(50));
     }
 }
 

@@ -149,7 +149,7 @@ fn gains(source: &Source) -> Vec<String> {
     }
     if source.edition.defaults().guesses_ids && provider.shape.guessed_id.usual().is_some() {
         gains.push(format!(
-            "source {} would not guess ids, so updates of one thing would not be merged",
+            "source {} would not guess event ids, so two events about one order would not be taken for duplicates",
             source.name
         ));
     }

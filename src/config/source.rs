@@ -52,12 +52,12 @@ pub fn read(
 
     let public_url =
         table.read("public_url", settings::base_url).or_else(|| server.public_url.clone());
-    if public_url.is_none() && provider.proofs.iter().any(Proof::needs_public_url) {
+    if public_url.is_none() && provider.needs_public_url() {
         table.reject::<()>(
-            "this provider signs the URL; set server.public_url = \"https://hooks.example.com\"",
+            "this provider signs the URL; set server.public_url = \"https://hooks.example.com\" or, with no file, HOOKWARD_PUBLIC_URL",
         );
     }
-    let verify_token = match provider.handshakes.iter().any(|handshake| handshake.token.is_some()) {
+    let verify_token = match provider.needs_verify_token() {
         true => table
             .require("verify_token", "{ env = \"VERIFY_TOKEN\" }")
             .and_then(|value| context.secret(&value)),
@@ -178,9 +178,8 @@ fn choose_mappings(table: &mut Table<'_>, provider: &Provider, edition: Edition)
     let options: Vec<_> =
         names.filter(|name| table.read(name, Value::flag) == Some(true)).collect();
     let own_keys = table.read("booking_key", |value| match value.each(Value::string) {
-        _ if provider.booking_keys.is_empty() => {
-            value.reject("this provider has no keys of your choosing to hold a booking's id")
-        }
+        _ if provider.booking_keys.is_empty() => value
+            .reject("this provider has no configurable field for a booking's id; remove this key"),
         keys if keys.is_empty() || keys.iter().any(String::is_empty) => {
             value.reject("is empty; name the key that holds your booking's id")
         }
@@ -206,7 +205,7 @@ fn choose_proofs(table: &mut Table<'_>, provider: &mut Provider, edition: Editio
         provider.proofs =
             if value.is("none") { vec![Proof::none()] } else { value.each(Proof::read) };
         if value.is_empty_list() {
-            value.reject::<()>("is empty; describe a proof, or say \"none\"");
+            value.reject::<()>("is empty; describe a verification method, or write \"none\"");
         }
         return;
     }

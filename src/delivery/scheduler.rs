@@ -361,7 +361,7 @@ impl Scheduler {
                         id,
                         booking_id = booking_id(),
                         reason,
-                        "event was not taken and will be tried again"
+                        "delivery failed and will be retried"
                     );
                 }
                 self.meters.retried.inc();
@@ -374,7 +374,7 @@ impl Scheduler {
                     id,
                     booking_id = booking_id(),
                     reason,
-                    "event is parked as dead"
+                    "delivery is dead and will not be retried"
                 );
                 self.meters.dead.inc();
                 "dead"

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+use crate::model::finding::Finding;
 use crate::model::message::Message;
 use crate::model::topic::Pattern;
 use crate::model::trace;
@@ -21,6 +22,11 @@ use crate::telemetry::metrics::DestinationMeters;
 pub trait Sink: Comparable + Send + Sync {
     /// An error is a sentence for the operator.
     async fn connect(&self, services: &Services) -> Result<Arc<dyn Connection>, String>;
+
+    /// Tries what delivery needs, without delivering anything.
+    async fn examine(&self) -> Vec<Finding> {
+        Vec::new()
+    }
 
     /// `None` for a stream, which takes batches in order and is retried without limit.
     fn endpoint_policy(&self) -> Option<&EndpointPolicy> {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::sink::Sink;
 use crate::model::edition::Edition;
 use crate::model::event::Format;
+use crate::model::finding::Finding;
 use crate::model::routing::Route;
 use crate::model::selection::{self, Selection};
 use crate::model::topic::Pattern;
@@ -106,6 +107,10 @@ impl Destination {
     /// Whether it takes each event in a request of its own, and so has a history and can be tested.
     pub fn is_endpoint(&self) -> bool {
         self.sink.endpoint_policy().is_some()
+    }
+
+    pub async fn examine(&self) -> Vec<Finding> {
+        self.sink.examine().await
     }
 
     pub fn warnings(&self, sources: &BTreeMap<String, Source>) -> Vec<String> {

@@ -99,7 +99,7 @@ impl Refusal {
             Self::TooManyEvents => error(
                 StatusCode::UNPROCESSABLE_ENTITY,
                 &format!(
-                    "The batch has more than {MAX_EVENTS} events, or they repeat over {} MiB of it",
+                    "The batch has more than {MAX_EVENTS} events, or would expand by over {} MiB when split into events",
                     MAX_BATCH_GROWTH >> 20
                 ),
             ),

@@ -30,6 +30,8 @@ pub struct Defaults {
     pub drain: Duration,
     /// The default of a RabbitMQ destination's `collect_dead`.
     pub collects_dead: bool,
+    /// Whether, with no file, `<PROVIDER>_WEBHOOK_SECRET` enables providers other than the first three.
+    pub variable_enables_any_provider: bool,
 }
 
 impl Edition {
@@ -44,6 +46,7 @@ impl Edition {
                 heeds_port: false,
                 drain: Duration::ZERO,
                 collects_dead: false,
+                variable_enables_any_provider: false,
             },
             Self::Second => Defaults {
                 guesses_ids: false,
@@ -52,6 +55,7 @@ impl Edition {
                 heeds_port: true,
                 drain: Duration::from_secs(5),
                 collects_dead: true,
+                variable_enables_any_provider: true,
             },
         }
     }

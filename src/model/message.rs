@@ -69,9 +69,9 @@ impl Message {
         match (format, &self.original) {
             (Format::CloudEvent, _) => Ok((&self.cloudevent, event::CONTENT_TYPE)),
             (Format::Original, Some((bytes, content_type))) => Ok((bytes, content_type)),
-            (Format::Original, None) => {
-                Err("its payload is erased, and this destination takes nothing else")
-            }
+            (Format::Original, None) => Err(
+                "the payload is erased, and this destination sends only the payload (format = \"original\")",
+            ),
         }
     }
 

@@ -25,10 +25,10 @@ pub struct Filter {
     /// The payment, check or other thing that the event is about
     #[arg(long)]
     pub subject: Option<String>,
-    /// How its deliveries stand
+    /// The state of the event's deliveries
     #[arg(long)]
     pub status: Option<Status>,
-    /// Only events for this destination; `status` then speaks of it alone
+    /// Only events for this destination; `status` then refers to the delivery to it
     #[arg(long)]
     pub destination: Option<String>,
     /// Received at or after this: an RFC 3339 time, a date, or an age like 2h

@@ -58,10 +58,10 @@ impl FromStr for Place {
                 Ok(names) => Ok(Self::Header(names)),
                 Err(_) => Err("not a header name; write it like \"header:X-Signature\"".into()),
             },
-            Some(_) => {
-                Err("a place is a path, or starts with header:, query:, field:, parent: or root:"
-                    .into())
-            }
+            Some(_) => Err(
+                "a path has no prefix, or starts with header:, query:, field:, parent: or root:"
+                    .into(),
+            ),
         }
     }
 }

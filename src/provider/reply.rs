@@ -96,7 +96,8 @@ impl Handshake {
         }
         let signs = matches!(&content, Some(Content::Json(members)) if members.iter().any(|(_, it)| matches!(it, Echo::Hmac(_))));
         if (is_unsigned && signs) || (visit.is_some() && (is_unsigned || method != Method::POST)) {
-            return table.reject("only a proved handshake may have `hmac_of`, and only a proved POST may have `visit`");
+            return table
+                .reject("`hmac_of` needs a signed handshake, and `visit` needs a signed POST");
         }
         Some(Self { method, when, token, is_unsigned, content: content?, headers, visit })
     }

@@ -50,10 +50,10 @@ pub fn at_a_glance(config: &Config, note: &Note) -> Diagnosis {
                 }
                 BodyState::Whole => found(
                     "not_diagnosed",
-                    "The proof failed. The cause is worked out when there is time, which in a flood there may not be.",
+                    "Verification failed. The cause has not been diagnosed yet, and under heavy load may never be.",
                 ),
                 BodyState::TooBigToKeep => {
-                    plainly("The proof failed, and the body is too big to look into.")
+                    plainly("Verification failed, and the body is too large to diagnose.")
                 }
             }
         }
@@ -87,7 +87,9 @@ pub fn at_a_glance(config: &Config, note: &Note) -> Diagnosis {
         Refusal::TooManyEvents | Refusal::TooManyValues => {
             plainly("The body has too many events or values. This limit is fixed.")
         }
-        Refusal::RateLimited(_) => plainly("It was authentic, but over the source's rate_limit."),
+        Refusal::RateLimited(_) => plainly(
+            "The request was authentic, but the source's event budget (rate_limit) was empty.",
+        ),
         Refusal::KeyUnavailable => key_unavailable(source),
         Refusal::Unavailable => plainly("The gateway could not store it."),
     }
@@ -123,7 +125,7 @@ pub fn failed_proof(config: &Config, source: &Source, request: &Request) -> Diag
         Ok(_) => {
             return found(
                 "too_old",
-                "The proof is good now. Either the configuration has changed since, or it was signed in a time whose ids are already pruned.",
+                "The signature is valid now. Either the configuration has changed, or the request is so old that the ids needed to detect a duplicate have been pruned.",
             );
         }
     };
@@ -134,9 +136,9 @@ pub fn failed_proof(config: &Config, source: &Source, request: &Request) -> Diag
         .or_else(|| another_providers_header(config, source, request).filter(|_| reason == VerifyError::Missing))
         .or_else(|| source.doubtful_secret().filter(|_| reason != VerifyError::Missing).map(|(finding, text)| found(finding, format!("No secret matches, and one {text}."))))
         .unwrap_or_else(|| match reason {
-            VerifyError::Missing => found("no_proof", "It carries nothing that this provider proves requests with. It is not from the provider, or something on the way drops the header."),
+            VerifyError::Missing => found("no_proof", "The request has no signature or token where this provider puts one. It is not from the provider, or something on the way drops the header."),
             _ if source.has_published_keys() => found("wrong_secret", "It is not signed by a key that the provider publishes, or it is for another account than the source's secrets name."),
-            _ => found("wrong_secret", "No configured secret gives this proof. The secret is wrong or was rolled, the body was changed on the way, or it is a forgery."),
+            _ => found("wrong_secret", "The signature or token matches none of the source's secrets. The secret is wrong or was rolled, the body was changed on the way, or it is a forgery."),
         })
 }
 
@@ -158,7 +160,7 @@ fn untimely(source: &Source, request: &Request, signed_at: Option<jiff::Timestam
     };
     if time::between(signed_at, request.received_at) > source.retention {
         let text = format!(
-            "The signature is good, but its time, {}, is older than `retention` ({}). Ids that old are forgotten, so it cannot be told from a replay. To take it, raise store.retention{} and rescue it.",
+            "The signature is good, but its time, {}, is older than `retention` ({}). Ids that old are pruned, so a replay attack could not be detected. To accept it, raise store.retention{} and rescue it.",
             time::format(signed_at),
             humantime::format_duration(source.retention),
             if source.has_tolerance() { " and the source's `tolerance`," } else { "" },

@@ -77,7 +77,9 @@ pub fn of(config: &Config, note: &Note) -> (SavedRequest, Option<&'static str>) 
         (_, _, Some(Refusal::TooDeep | Refusal::TooManyEvents | Refusal::TooManyValues)) => {
             Some("it is past a fixed limit")
         }
-        _ if is_by_token => Some("its proof is a credential, which is never kept"),
+        _ if is_by_token => {
+            Some("it was authenticated by a token or password, which is never saved")
+        }
         _ if config.secrets.finds_one_in(&request.body) => {
             Some("its body holds a secret, and was not kept")
         }

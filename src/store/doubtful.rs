@@ -39,7 +39,7 @@ pub(super) async fn set_aside(
         true => (
             "same_id",
             format!(
-                "It has the id {id_shown}, as a stored event does, but that may be the id of the thing that both are about. If it is a new event, rescue it. Then set the source's `id` to a field that names the event, or use edition 2, which guesses no id."
+                "It has the id {id_shown}, as does a stored event, but that may be the id of their subject, such as an order, and not of the event. If it is a new event, rescue it. Then set the source's `id` to a field that names the event, or use edition 2, which guesses no id."
             ),
         ),
         false => (

@@ -37,7 +37,7 @@ impl RetentionClock {
             let hours = lag.as_secs() / 3600;
             warn!(
                 hours,
-                "the clock is far ahead of this store's last use, so pruning holds back and catches up slowly; check the clock"
+                "the clock is far ahead of the store's last activity, so old events are pruned only gradually; check the clock"
             );
         }
         let elapsed = self

@@ -123,7 +123,7 @@ impl Store {
         for (destination, cause) in undecided {
             let (destination, reason) = (&**destination, cause.to_string());
             if tx.execute(sql, params![seq, destination, now, &reason]).await? > 0 {
-                error!(destination, reason, "event is parked as dead");
+                error!(destination, reason, "delivery is dead and will not be retried");
             }
             self.count_undecided(destination);
         }

@@ -6,6 +6,7 @@
 mod admit;
 mod checkpoints;
 mod compact;
+mod examine;
 mod file;
 mod functions;
 mod lookups;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use checkpoints::Checkpoints;
 pub use compact::compact;
+pub use examine::examine;
 pub use file::{File, OpenError, backup};
 pub use functions::HEAD;
 use lookups::Recent;

@@ -154,7 +154,7 @@ fn a_refusal_shows_its_diagnosis_and_is_rescued_once_the_secret_is_fixed() {
     let request = stripe_with(CHECKR_SECRET, now(), payment_body("misfiled"));
     rig.send(&request).is_refused(400, "invalid_signature");
     let browser = signed_in(&rig);
-    browser.click("Refusals");
+    browser.click("Rejections");
     browser.sees("invalid_signature from 127.0.0.1");
     let diagnosis = browser.evaluate("document.querySelector('tbody a').innerText");
     let diagnosis = diagnosis.as_str().unwrap();
@@ -164,7 +164,7 @@ fn a_refusal_shows_its_diagnosis_and_is_rescued_once_the_secret_is_fixed() {
     browser.is_on("Refused request");
     assert!(browser.sees("pi_misfiled").contains(diagnosis));
     browser.click("Rescue…");
-    browser.sees("Nothing new would get in");
+    browser.sees("No new event would be stored");
     browser.click("Close");
 
     let broker = destination(&format!("'{}'", Broker::shared().url()), &rig.exchange);

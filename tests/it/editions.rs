@@ -41,7 +41,7 @@ fn edition_1_is_told_once_what_this_configuration_would_gain() {
     let config = format!("sources.stripe.secrets = 'k'\nsources.github.secrets = 'k'\n{SHOP}");
     let said = Setup::exactly(&config).run(&["check"]).stderr;
     assert!(
-        said.contains("checkout.session") && said.contains("source shop would not guess ids"),
+        said.contains("checkout.session") && said.contains("source shop would not guess event ids"),
         "{said}"
     );
     assert!(!said.contains("checkr") && !said.contains("github"), "{said}");

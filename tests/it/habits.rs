@@ -143,7 +143,7 @@ fn among_five_hundred_sources_every_refusal_is_rescued_however_slow_its_diagnosi
     gateway.setup.write("hookward.toml", config(STRIPE_SECRET));
     gateway.kill_and_restart();
     let said = gateway.cli(&["rejections", "retry"]).succeeds();
-    assert_eq!(said, "Judged 30 again: 30 admitted, 0 already here, 0 still refused.\n");
+    assert_eq!(said, "Verified 30 again: 30 admitted, 0 already stored, 0 still refused.\n");
 }
 
 #[test]

@@ -149,7 +149,7 @@ fn after_a_wrong_secret_is_fixed_the_real_requests_are_rescued_as_of_their_arriv
     assert_eq!(gateway.printed_ids(), ["retried"]);
     assert_eq!(
         gateway.cli(&["rejections", "retry"]).succeeds(),
-        "Judged 5 again: 2 admitted, 1 already here, 2 still refused.\n"
+        "Verified 5 again: 2 admitted, 1 already stored, 2 still refused.\n"
     );
     assert_eq!(gateway.printed_ids(), ["retried", "first", "last"]);
     assert_eq!(gateway.list("rejections").len(), 2);

@@ -125,7 +125,7 @@ fn a_clock_that_was_60_days_ahead_prunes_nothing_and_strands_nothing() {
 
     move_clock(60);
     gateway = setup.start();
-    gateway.wait_for_log("pruning holds back");
+    gateway.wait_for_log("pruned only gradually");
     gateway.send(&payment("retried")).is_new();
     for _ in 0..3 {
         let last_pass = pruned_at();

@@ -7,6 +7,7 @@ mod bindings;
 mod broker;
 mod collector;
 mod error;
+mod examine;
 mod message;
 mod publisher;
 mod redelivery;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use error::Error;
+use futures_util::future::join_all;
 use publisher::Publisher;
 use settings::Amqp;
 use tokio::sync::Mutex;
@@ -28,6 +30,7 @@ use tokio::time::timeout;
 
 use super::SinkContext;
 use crate::delivery::sink::{Connection, Outgoing, Reply, Services, Sink};
+use crate::model::finding::Finding;
 use crate::model::topic::Pattern;
 use crate::provider::source::Source;
 use crate::support::toml_reader::Table;
@@ -66,6 +69,11 @@ impl Sink for Brokers {
             }
         }
         Err(format!("cannot connect to {}", failures.join("; nor to ")))
+    }
+
+    async fn examine(&self) -> Vec<Finding> {
+        let brokers = self.settings.brokers.iter();
+        join_all(brokers.map(|broker| examine::examine(broker, &self.settings))).await
     }
 
     fn warnings(&self, events: &[Pattern], sources: &BTreeMap<String, Source>) -> Vec<String> {

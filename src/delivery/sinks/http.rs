@@ -16,9 +16,11 @@ pub use settings::{DEFAULT_SCHEME, Http, HttpPolicy, Signing};
 use super::SinkContext;
 use crate::delivery::sink::{Connection, EndpointPolicy, Fault, Outgoing, Reply, Services, Sink};
 use crate::model::event::Format;
+use crate::model::finding::Finding;
 use crate::model::request::Request;
 use crate::net::client::{self, Answer, Client, Options};
 use crate::net::oauth::Tokens;
+use crate::net::reachability;
 use crate::net::secret_headers::{self, WITHHELD};
 use crate::store::{Attempt, Sent};
 use crate::support::sha256;
@@ -34,20 +36,37 @@ pub(super) fn read(table: &mut Table<'_>, around: &SinkContext<'_>) -> Option<Ar
     Some(Arc::new(Http::read(table, around.context, around.catalog)?))
 }
 
+impl Http {
+    fn forwarder(&self) -> Forwarder {
+        let HttpPolicy { endpoint, trust, client_certificate, egress, uses_proxy } =
+            self.policy.clone();
+        let timeout = endpoint.timeout;
+        let client =
+            Client::new(Options { timeout, trust, client_certificate, egress, uses_proxy });
+        let tokens = self.oauth2.clone().map(Tokens::new);
+        Forwarder { composer: self.composer.clone(), client, tokens }
+    }
+}
+
 #[async_trait]
 impl Sink for Http {
     async fn connect(&self, _: &Services) -> Result<Arc<dyn Connection>, String> {
-        let HttpPolicy { endpoint, trust, client_certificate, egress, uses_proxy } =
-            self.policy.clone();
-        let client = Client::new(Options {
-            timeout: endpoint.timeout,
-            trust,
-            client_certificate,
-            egress,
-            uses_proxy,
-        });
-        let tokens = self.oauth2.clone().map(Tokens::new);
-        Ok(Arc::new(Forwarder { composer: self.composer.clone(), client, tokens }))
+        Ok(Arc::new(self.forwarder()))
+    }
+
+    async fn examine(&self) -> Vec<Finding> {
+        let Forwarder { composer: Composer { url, .. }, client, tokens } = self.forwarder();
+        let answer = client.send(reachability::probe(url.as_str()), 0).await;
+        let mut findings = reachability::findings(&url, answer.map(|it| (it.status, it.headers)));
+        if let Some(tokens) = tokens {
+            findings.push(match tokens.get(&client, None).await {
+                Ok(_) => Finding::Works("the OAuth server gives a token".into()),
+                Err(error) => {
+                    Finding::of_error(error, "correct token_url, client_id and client_secret")
+                }
+            });
+        }
+        findings
     }
 
     fn takes_originals(&self) -> bool {

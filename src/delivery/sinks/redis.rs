@@ -18,6 +18,7 @@ use tracing::warn;
 
 use super::SinkContext;
 use crate::delivery::sink::{Connection, Fault, Outgoing, Reply, Services, Sink};
+use crate::model::finding::Finding;
 use crate::support::toml_reader::Table;
 
 const CHECK_EVERY: Duration = Duration::from_secs(2);
@@ -69,6 +70,17 @@ impl Sink for Stream {
             }
         }
         Ok(Arc::new(Mutex::new(appender)))
+    }
+
+    async fn examine(&self) -> Vec<Finding> {
+        vec![match Node::find(&self.settings).await {
+            Ok(_) => {
+                Finding::Works(format!("Redis lets this user append to {}", self.settings.stream))
+            }
+            Err(error) => {
+                Finding::of_error(error, "start Redis, or correct the URL and its password")
+            }
+        }]
     }
 }
 

@@ -41,7 +41,7 @@ pub enum Error {
     #[error("the database: {0}")]
     Target(#[from] super::Error),
     #[error(
-        "a gateway or another migration is using the database; stop it first. One that was killed counts for 10 s"
+        "a gateway or another migration is using the database; stop it first. If it was killed, wait 10 s"
     )]
     TargetInUse,
     #[error("the database already holds events or subscriptions; name an empty one")]

@@ -47,6 +47,16 @@ impl Server {
     }
 
     pub async fn connect_and_upgrade(&self) -> Result<Connection, Error> {
+        let connection = self.connect_as_it_is().await?;
+        let client = &connection.connected.client;
+        if !within(CONNECT_WITHIN, schema::missing(client)).await?.is_empty() {
+            schema::upgrade(client).await?;
+        }
+        Ok(connection)
+    }
+
+    /// Changes nothing in the database.
+    pub async fn connect_as_it_is(&self) -> Result<Connection, Error> {
         let connected = self.connector.connect().await?;
         let client = &connected.client;
         let sql = "SELECT current_setting('server_encoding'), pg_backend_pid()";
@@ -55,9 +65,6 @@ impl Server {
         // SQL_ASCII converts nothing, so it holds any text too.
         if !matches!(&*encoding, "UTF8" | "SQL_ASCII") {
             return Err(Error::Encoding(encoding));
-        }
-        if !within(CONNECT_WITHIN, schema::missing(client)).await?.is_empty() {
-            schema::upgrade(client).await?;
         }
         let backend = pooler::announced_process_id(client).await.filter(|it| *it == backend);
         Ok(Connection::new(connected, backend))

@@ -84,14 +84,14 @@ fn providers_test_checks_a_file_against_its_samples_and_a_saved_request() {
         !report.contains("data.currency")
             && test(&misspelt, &case.secret)
                 .succeeds()
-                .contains("nothing here gives data.currency")
+                .contains("no sample or request produced data.currency")
     );
 
     for (from, to, secret, failure) in [
         ("", "", "whsec_another", "FAILED  request"),
         ("{timestamp}.{body}", "{timestamp}:{body}", &case.secret, "FAILED  request"),
         ("\nid = \"id\"", "\nid = \"object\"", &case.secret, "two different events get one id"),
-        ("\ntype = \"type\"", "\ntype = \"kind\"", &case.secret, "nothing at the place of `type`"),
+        ("\ntype = \"type\"", "\ntype = \"kind\"", &case.secret, "no value at the path in `type`"),
     ] {
         assert!(file.contains(from));
         let result = test(&file.replacen(from, to, 1), secret);

@@ -108,7 +108,7 @@ impl Collector {
                 booking_id =
                     reference::booking_in(&record.envelope.head).map(|it| text::clip(it, 128)),
                 queue = letter.queue,
-                "a consumer gave up on this event, which is parked as dead"
+                "a consumer gave up on this event, so its delivery is dead"
             );
         }
         Ok(collected)
@@ -153,7 +153,7 @@ impl Collector {
             warn!(
                 destination = self.services.meters.name(),
                 queue,
-                "a dead letter is no event that the store could send again, so it was moved to this queue"
+                "a dead letter matches no replayable event in the store, so it was moved to this queue"
             );
         }
         Ok(is_taken)

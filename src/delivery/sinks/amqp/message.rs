@@ -41,7 +41,7 @@ impl Publication {
 /// Fits `text` into an AMQP short string. Text that is too long or holds control characters becomes
 /// its cleaned start, `~` and a digest of the whole. Text that already looks like such a result is
 /// converted too, so that distinct texts stay distinct.
-fn fit(text: &str) -> ShortString {
+pub fn fit(text: &str) -> ShortString {
     let looks_fitted = text.rsplit_once('~').is_some_and(|(_, tail)| tail.len() == DIGEST_DIGITS);
     if text.len() <= MAX_SHORT_STRING && !text.contains(char::is_control) && !looks_fitted {
         return text.into();
