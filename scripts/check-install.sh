@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the last commit from git and from its packaged crate, and tries each binary in an empty
-# folder: an event in and out, the providers, and the console. Arguments, such as --debug, go to
-# cargo install.
+# folder: an event in and out, the providers, and the console. Then it tries the second as a Debian
+# package. Arguments, such as --debug, go to cargo install.
 set -euo pipefail
 # shellcheck source=scripts/private.sh
 source "$(dirname "$0")/private.sh"
@@ -40,3 +40,5 @@ cargo package --locked --no-verify --manifest-path "$repository/Cargo.toml" --ta
 tar -xf "$folder"/package/hookward-*.crate -C "$folder"
 "${install[@]}" --root "$folder/crate" --path "$folder"/hookward-*/
 try crate
+
+"$scripts/check-deb.sh" "$folder/crate/bin/hookward"

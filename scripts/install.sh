@@ -18,6 +18,8 @@ for thing in "$@"; do
     chromium) has chromedriver || missing+=(chromium chromium-driver) ;;
     node) has node && has npm || missing+=(nodejs npm) ;;
     python) python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv) ;;
+    dpkg-dev) has dpkg-shlibdeps || missing+=(dpkg-dev) ;;
+    man) has mandb || missing+=(man-db) ;;
     ip) has ip || missing+=(iproute2) ;;
     rustfmt | clippy) cargo "${thing#rust}" --version >/dev/null 2>&1 || rustup component add "$thing" ;;
     *) has "$thing" || missing+=("$thing") ;;
