@@ -1,4 +1,4 @@
-.PHONY: demo demo-handlers test lint clippy tools soak fuzz bench oracles check-install check-upgrade
+.PHONY: demo demo-handlers test lint clippy tools soak fuzz bench oracles check-install check-upgrade check-migration
 
 # A private broker and gateway, shown at work.
 demo:
@@ -16,7 +16,7 @@ demo-handlers:
 # them, so more run at once than there are cores. The second pass puts the store in PostgreSQL and
 # leaves out what chooses its own store or has nothing to do with one.
 ONCE = faults:: fleet:: database_ migration:: durability:: handlers:: monitoring:: configuration:: tls:: console:: \
-	released:: layers:: acme:: balancers:: platforms:: broker_setups::under broker_setups::the_manuals looping_text never_woken overload:: framing:: addresses:: written_out providers:: any_hmac \
+	released:: layers:: acme:: balancers:: platforms:: broker_setups::under broker_setups::the_manuals first_run:: doctor:: large_stores:: partitions:: power_cuts:: the_file_shrinks looping_text never_woken overload:: framing:: addresses:: written_out providers:: any_hmac \
 	endpoint_credentials:: unchanged_handlers the_console_shows
 SERVERS = rabbitmq postgres pgbouncer redis haproxy pebble prometheus chromium strace
 test: ALSO = $(SERVERS)
@@ -51,6 +51,8 @@ tools:
 	target/venv/bin/pip install --quiet --disable-pip-version-check -r requirements-dev.txt
 
 # The fault test at length, on one gateway and then on a fleet: make soak EVENTS=50000 FAULTS=8 SEED=7
+# FAULT_KILLS sets how many kills of a gateway go with one of each other fault, and FAULT_ORDER=0
+# leaves out the destination that keeps order.
 EVENTS = 1000000
 FAULTS = 200
 SEED = 1
@@ -59,6 +61,11 @@ soak:
 	@scripts/install.sh build rabbitmq postgres
 	FAULT_EVENTS=$(EVENTS) FAULT_COUNT=$(FAULTS) FAULT_SEED=$(SEED) FAULT_GATEWAYS=3 FAULT_BROKERS=3 \
 		cargo test --locked --release --test it faults::$(ONLY) -- --nocapture --test-threads 1
+
+# Upgrades, compacts and moves a store of a million events, and kills each step once.
+check-migration:
+	@scripts/install.sh build postgres
+	STORE_EVENTS=1000000 cargo test --locked --release --test it large_stores:: -- --nocapture
 
 # Runs each fuzz target for SECONDS.
 SECONDS = 180

@@ -20,6 +20,8 @@ const OUT_OF_REACH: [&str; 4] = [
     "log lines, which hold event ids and booking ids",
     "the provider's own records, and events that it sends from now on",
 ];
+const WITH_A_SCAN: &str =
+    "any stored payload that is damaged; the log has an error for each that the scan met";
 const WITHOUT_A_SCAN: &str =
     "events that name the person only in their payload; `scan` finds those";
 
@@ -99,8 +101,7 @@ pub async fn erase(
         }
         info!(events = events.len(), rejections = rejections.len(), "erased by an operator");
     }
-    let out_of_reach = (!scan)
-        .then_some(WITHOUT_A_SCAN)
+    let out_of_reach = [if scan { WITH_A_SCAN } else { WITHOUT_A_SCAN }]
         .into_iter()
         .chain(OUT_OF_REACH)
         .map(str::to_owned)

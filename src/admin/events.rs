@@ -144,7 +144,7 @@ pub async fn original(call: Call, _: Nothing) -> Answer<Original> {
     let message = Message::new(source, id, kind, trace::Context::new(false), &envelope);
     let (body, content_type) = message
         .body(Format::Original)
-        .map_err(|_| Failure::Conflict("Its payload is erased".into()))?;
+        .map_err(|_| Failure::Conflict("Its payload is erased or damaged".into()))?;
     Ok(Original { content_type: content_type.into(), body_base64: BASE64_STANDARD.encode(body) })
 }
 

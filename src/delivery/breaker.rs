@@ -93,6 +93,19 @@ impl Breaker {
         self.health = Health { address: self.address, ..health };
     }
 
+    /// Takes from the stored health a wait that another partition began, and any later success.
+    pub fn learn_from_other_partitions(&mut self, stored: Health, now: Timestamp) {
+        if stored.succeeded_at > self.health.succeeded_at {
+            (self.health.succeeded_at, self.health.deaths) = (stored.succeeded_at, 0);
+            self.failing.clear();
+            self.unanswered.clear();
+            self.close(now);
+        }
+        if stored.wait_until > self.health.wait_until.max(Some(now)) {
+            self.adopt(stored, now);
+        }
+    }
+
     pub fn is_open(&self) -> bool {
         self.health.failing_since.is_some()
     }

@@ -215,15 +215,13 @@ impl Scheduler {
             self.recorder.add(waiting, None);
         }
         let may_send = !controls.is_stopped();
-        let another_partition_was_told_to_wait = self.partition.count() > 1
-            && controls.health.wait_until
-                > self.breaker.health.wait_until.max(Some(Timestamp::now()));
         // While something is unrecorded, the breaker knows more than the store does.
         if (!std::mem::replace(&mut self.is_health_ours, true) && on_their_way.is_empty())
             || controls.health.generation != self.breaker.health.generation
-            || another_partition_was_told_to_wait
         {
             self.breaker.adopt(controls.health, Timestamp::now());
+        } else if self.partition.count() > 1 {
+            self.breaker.learn_from_other_partitions(controls.health, Timestamp::now());
         }
         may_send
     }

@@ -117,14 +117,15 @@ impl Destination {
         let mut warnings = self.sink.warnings(&self.selection.events, sources);
         let usable = self.usable_partitions();
         if usable < self.partitions {
-            warnings.push(format!("it has only {usable} partitions, since each needs a request of its own; raise concurrency"));
+            warnings.push(format!("it has only {usable} partitions, since each needs a request of its own; raise concurrency, or burst if it has a rate_limit"));
         }
         warnings
     }
 
     pub(super) fn usable_partitions(&self) -> u32 {
-        let requests = self.sink.endpoint_policy().and_then(|it| it.concurrency.try_into().ok());
-        self.partitions.min(requests.unwrap_or(u32::MAX))
+        let Some(policy) = self.sink.endpoint_policy() else { return self.partitions };
+        let burst = policy.rate.map_or(u32::MAX, |rate| rate.burst.get());
+        self.partitions.min(burst).min(policy.concurrency.try_into().unwrap_or(u32::MAX))
     }
 
     pub(super) fn is_scheduled_like(&self, other: &Self) -> bool {

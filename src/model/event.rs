@@ -128,6 +128,8 @@ pub enum Body {
     Json(Vec<u8>),
     Unparsed(Vec<u8>),
     Erased,
+    /// It is stored, but cannot be read back. Such an event is shown to an operator, and never delivered.
+    Damaged,
 }
 
 #[derive(Serialize)]
@@ -210,6 +212,7 @@ impl Envelope {
             ]
             .concat(),
             Body::Erased => [open, comma, br#""payload_erased":true}}"#].concat(),
+            Body::Damaged => [open, comma, br#""payload_damaged":true}}"#].concat(),
         }
     }
 }
@@ -218,7 +221,7 @@ impl Body {
     pub fn bytes(&self) -> &[u8] {
         match self {
             Self::Json(bytes) | Self::Unparsed(bytes) => bytes,
-            Self::Erased => &[],
+            Self::Erased | Self::Damaged => &[],
         }
     }
 }

@@ -28,7 +28,7 @@ impl Message {
     ) -> Self {
         let cloudevent = Bytes::from(envelope.to_bytes());
         let payload = match (&envelope.body, envelope.sent_bytes()) {
-            (Body::Erased, _) => None,
+            (Body::Erased | Body::Damaged, _) => None,
             (_, Some(sent)) => Some((Bytes::copy_from_slice(sent), "")),
             (Body::Json(json), None) => {
                 // The payload is the last member of the CloudEvent, before two closing braces.

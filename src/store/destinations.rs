@@ -83,10 +83,14 @@ pub(super) async fn save_health(
 ) -> Result<()> {
     let Health { generation, trouble, failing_since, wait_until, succeeded_at, deaths, address } =
         health;
+    // Each partition of a destination writes this row. So one's success must not end a wait that
+    // another was asked for, and one's failure must not hide another's success.
     let sql = "INSERT INTO endpoints (destination, trouble, failing_since, wait_until, succeeded_at, deaths, address)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?8) ON CONFLICT (destination) DO UPDATE
-               SET trouble = ?2, failing_since = ?3, wait_until = ?4, succeeded_at = ?5, deaths = ?6, address = ?8
-               WHERE endpoints.generation = ?7";
+               VALUES (?1, ?2, ?3, CAST(?4 AS BIGINT), CAST(?5 AS BIGINT), ?6, ?8) ON CONFLICT (destination) DO UPDATE
+               SET trouble = ?2, failing_since = ?3, wait_until = ?4, deaths = ?6, address = ?8,
+                   succeeded_at = CASE WHEN endpoints.succeeded_at BETWEEN coalesce(?5, 0) AND ?9 THEN endpoints.succeeded_at ELSE ?5 END
+               WHERE endpoints.generation = ?7
+                 AND (endpoints.wait_until IS NULL OR endpoints.wait_until <= ?9 OR endpoints.wait_until <= ?4)";
     let params = params![
         destination,
         trouble.as_ref(),
@@ -95,7 +99,8 @@ pub(super) async fn save_health(
         *succeeded_at,
         *deaths,
         *generation,
-        *address
+        *address,
+        Timestamp::now()
     ];
     tx.execute(sql, params).await.map(drop)
 }

@@ -37,13 +37,6 @@ pub struct PayloadRow<'a> {
     pub sent_type: Option<&'a str>,
 }
 
-/// An event as it was read back.
-pub struct StoredEnvelope {
-    /// What is damaged is missing, as if it had been erased.
-    pub envelope: Envelope,
-    pub is_damaged: bool,
-}
-
 impl Compressed {
     pub fn of(envelope: &Envelope, compression: Compression) -> Self {
         let payload =
@@ -72,16 +65,19 @@ pub(super) fn columns(tx: &(dyn Tx + '_)) -> String {
     format!("{}, is_json, bytes, sent_bytes, sent_type", tx.head())
 }
 
-pub(super) fn read(seq: i64, row: &mut Row) -> Result<StoredEnvelope> {
-    let head = Some(row.next::<String>()?).filter(|head| !head.is_empty());
-    let payload = read_payload(seq, row)?;
-    if head.is_none() {
+/// If any part is damaged, the envelope's body is [`Body::Damaged`].
+pub(super) fn read(seq: i64, row: &mut Row) -> Result<Envelope> {
+    let head: String = row.next()?;
+    if head.is_empty() {
         error!(seq, "a stored event is damaged; restore the store from a backup");
+        return Ok(Envelope {
+            head: Envelope::anonymous_head(""),
+            body: Body::Damaged,
+            as_sent: None,
+        });
     }
-    let is_damaged = head.is_none() || payload.is_none();
-    let (body, as_sent) = payload.unwrap_or((Body::Erased, None));
-    let head = head.unwrap_or_else(|| Envelope::anonymous_head(""));
-    Ok(StoredEnvelope { envelope: Envelope { head, body, as_sent }, is_damaged })
+    let (body, as_sent) = read_payload(seq, row)?.unwrap_or((Body::Damaged, None));
+    Ok(Envelope { head, body, as_sent })
 }
 
 /// `None` if it is damaged.

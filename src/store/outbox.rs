@@ -7,6 +7,7 @@ use super::backend::Access;
 use super::destinations::{self, Controls, Health};
 use super::sql::{Row, params};
 use super::{Attempt, Order, Partition, Result, Store, envelopes, order};
+use crate::model::event::{Body, Envelope};
 use crate::model::message::Message;
 use crate::model::search::DeadLetter;
 use crate::model::trace;
@@ -168,10 +169,8 @@ impl Store {
             let trace =
                 row.next::<String>()?.parse().unwrap_or_else(|()| trace::Context::new(false));
             match envelopes::read(seq, &mut row)? {
-                stored if stored.is_damaged => damaged.push(seq),
-                stored => {
-                    messages.push((seq, Message::new(source, id, kind, trace, &stored.envelope)))
-                }
+                Envelope { body: Body::Damaged, .. } => damaged.push(seq),
+                envelope => messages.push((seq, Message::new(source, id, kind, trace, &envelope))),
             }
         }
         drop(tx);

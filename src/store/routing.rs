@@ -44,7 +44,7 @@ impl Routable {
         );
         let read = |row: &mut Row| {
             let (source, kind) = (row.next()?, row.next()?);
-            Ok(Self { source, kind, envelope: envelopes::read(seq, row)?.envelope })
+            Ok(Self { source, kind, envelope: envelopes::read(seq, row)? })
         };
         Ok(tx.query(&sql, params![seq, with_payload], read).await?.pop())
     }

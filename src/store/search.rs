@@ -138,8 +138,7 @@ impl Store {
         let Some(mut row) = tx.rows(&sql, params![summary.seq]).await?.pop() else {
             return Ok(None);
         };
-        let (traceparent, envelope) =
-            (row.next()?, envelopes::read(summary.seq, &mut row)?.envelope);
+        let (traceparent, envelope) = (row.next()?, envelopes::read(summary.seq, &mut row)?);
         let sql = format!(
             "SELECT destination, {}, attempts, nullif(due_at, 0), tried_at, detail, dead_letters FROM deliveries d WHERE event = ?1 ORDER BY destination",
             Status::RANK

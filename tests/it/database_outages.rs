@@ -147,7 +147,7 @@ fn a_gateway_frozen_in_a_commit_holds_up_only_the_retry_of_that_request() {
             "CREATE SEQUENCE once;
              CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql
                  AS $$ BEGIN IF nextval('once') = 1 THEN PERFORM pg_sleep(3); END IF; RETURN NULL; END $$;
-             CREATE TRIGGER linger AFTER INSERT ON events EXECUTE FUNCTION linger()",
+             CREATE TRIGGER linger AFTER INSERT ON events FOR EACH ROW EXECUTE FUNCTION linger()",
         );
         let first_try = batch(&[0]);
         frozen.connect().write([first_try.head().as_bytes(), &first_try.body].concat()).unwrap();

@@ -268,6 +268,9 @@ fn pruning_reads_no_table_whole_even_with_plans_from_an_empty_database() {
             setup.count("SELECT coalesce(min(event), 1e9::bigint) FROM payloads") > event
         });
     };
+    wait_until("the first pass", || {
+        setup.count("SELECT count(*) FROM marks WHERE name = 'pruned_at'") == 1
+    });
     setup.execute(&(add(1, 2, 40) + &add(3, 4, 10) + "ANALYZE"));
     pruned_through(4);
     setup.execute(&(add(5, 300, 40) + &add(301, 600, 10) + &add(601, 600 + YOUNG, 0)));

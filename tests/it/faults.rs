@@ -54,7 +54,7 @@ fn run(mut world: World) {
         load.allow(calm + half);
         world.settle(&load);
         ledger.collect(&world.client());
-        assert_eq!(world.order.tally(), (stormy, 0), "accepted and overtaken, where order is kept");
+        world.order.iter().for_each(|it| it.has_in_order(stormy));
 
         if hand.is_empty() {
             hand = deck.clone();
@@ -75,7 +75,7 @@ fn run(mut world: World) {
     let verdict = ledger.judge(|event| (event / half).is_multiple_of(2));
     let took = Duration::from_secs(started.elapsed().as_secs());
     println!("seed {seed}, {took:?}\nfaults: {struck:?}\n{tally:?}\n{verdict:?}");
-    assert_eq!(world.order.tally(), (ledger.expected(), 0));
+    world.order.iter().for_each(|it| it.has_in_order(ledger.expected()));
     assert_eq!(tally.acknowledged, ledger.expected());
     assert_eq!((verdict.missing, verdict.invented, verdict.repeated_in_calm), (0, 0, 0));
     assert!(verdict.repeated_around_faults <= faults * IN_DOUBT * world.addresses().len());

@@ -1,6 +1,6 @@
 //! A large store of the first release is upgraded, compacted and moved, and each step is killed once.
 //!
-//! `make soak` runs this with a million events.
+//! `make check-migration` runs this with a million events.
 
 use std::fs::{self, File};
 use std::os::unix::process::ExitStatusExt;
@@ -104,14 +104,14 @@ fn every_migration_shows_progress_and_survives_being_killed() {
     for progress in [" events", "Rewriting"] {
         interrupt(&setup, &["compact"], progress);
         assert_eq!(read_back(&setup, events), before);
-        assert!(!setup.path("data/hookward.db-compacted").exists());
     }
+    // A program that has the store open must go on seeing the same file.
+    let onlooker = rusqlite::Connection::open(setup.path("data/hookward.db")).unwrap();
     timed(&setup, &["compact"]);
+    let layout = "SELECT page_size, auto_vacuum FROM pragma_page_size, pragma_auto_vacuum";
+    assert_eq!(onlooker.query_row(layout, [], |row| row.try_into()), Ok((4096, 2)));
+    drop(onlooker);
     assert!(size() < size_before / 2, "{} of {size_before}", size());
-    assert_eq!(
-        setup.count("SELECT page_size * auto_vacuum FROM pragma_page_size, pragma_auto_vacuum"),
-        4096 * 2
-    );
     assert_eq!(read_back(&setup, events), before);
 
     let url = Postgres::shared().new_database();

@@ -114,6 +114,55 @@ fn all_partitions_together_keep_to_an_endpoints_concurrency_and_its_wait() {
 }
 
 #[test]
+fn a_wait_that_one_partition_is_asked_for_outlasts_the_others_successes() {
+    let (endpoint, mut count) = (Endpoint::start(), 0);
+    endpoint.answers(move |_| {
+        count += 1;
+        answer(if count == 20 { "429 Too Many Requests\r\nRetry-After: 3600" } else { "200 OK" })
+    });
+    let fleet =
+        [shared(&(QUIET.to_owned() + &app("app", &endpoint.url, "partitions = 3"))).start()];
+    fleet[0].wait_for_destinations();
+    fleet[0].post("destinations/app/pause", json!({}));
+    send(&fleet, 0..100);
+    fleet[0].post("destinations/app/resume", json!({}));
+    let recorded = || fleet[0].setup.count("SELECT count(*) FROM attempts") as usize;
+    wait_until("every answer to be recorded", || {
+        recorded() >= 20 && recorded() == endpoint.received().len()
+    });
+    let state = fleet[0].destination("app");
+    assert!(state["state"] == "down" && state.to_string().contains("429"), "{state}");
+}
+
+#[test]
+fn dead_events_in_one_partition_do_not_disable_an_endpoint_that_takes_the_others() {
+    let endpoint = Endpoint::start();
+    endpoint.answers(|request| {
+        answer(if request.header("hookward-id").unwrap().starts_with("bad") {
+            "400 No"
+        } else {
+            "200 OK"
+        })
+    });
+    let keys = "partitions = 32\nconcurrency = 32\nretry_schedule = ['1h']";
+    let fleet = [shared(&(QUIET.to_owned() + &app("app", &endpoint.url, keys))).start()];
+    let (gateway, setup) = (&fleet[0], &fleet[0].setup);
+    (0..3).for_each(|n| {
+        gateway.send(&stripe(payment_body_about(&format!("bad{n}"), "pi_bad"))).is_new()
+    });
+    wait_until("their first attempts", || setup.count("SELECT count(*) FROM attempts") == 3);
+    send(&fleet, 0..1);
+    wait_until("the success", || setup.count("SELECT count(*) FROM attempts") == 4);
+    assert_eq!(setup.count("SELECT count(DISTINCT subject_hash % 32) FROM deliveries"), 2);
+
+    setup.execute("UPDATE deliveries SET due_at = 1 WHERE state = 'pending'");
+    gateway.wait_until_delivered();
+    gateway.send(&stripe(payment_body_about("good", "pi_bad"))).is_new();
+    gateway.wait_until_delivered();
+    assert_eq!(gateway.destination("app")["dead"], 3);
+}
+
+#[test]
 fn partitions_that_cannot_be_used_are_warned_of() {
     let setup = Setup::new(&app("app", "http://127.0.0.1:1", "partitions = 4\nconcurrency = 2"))
         .on_sqlite();

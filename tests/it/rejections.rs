@@ -164,8 +164,8 @@ fn credentials_and_redacted_fields_are_never_kept_and_the_log_says_so() {
     let national_id =
         jwt("wrong", "{}", r#"{"events":[{"object":{"national_id":"private-marker"}}]}"#);
     for (request, why) in [
-        (truora_keyed("{}").with("x-api-key", "private-marker"), "credential"),
-        (truora_keyed("{}").to("/api/webhooks/url?token=private-marker"), "credential"),
+        (truora_keyed("{}").with("x-api-key", "private-marker"), "token or password"),
+        (truora_keyed("{}").to("/api/webhooks/url?token=private-marker"), "token or password"),
         (report("x").carrying(access_code), "redacted"),
         (report("x").carrying(&access_code[..access_code.len() - 2]), "redacted"),
         (payment("x").carrying(access_code), "redacted"),

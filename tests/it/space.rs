@@ -63,6 +63,10 @@ fn a_damaged_event_is_dead_with_the_reason_and_holds_up_no_other() {
     gateway.wait_until_delivered();
     assert_eq!(endpoint.ids(), ["whole"]);
     for id in ["payload", "head"] {
+        assert_eq!(
+            gateway.get(&format!("events/stripe/{id}"))["event"]["data"]["payload_damaged"],
+            true
+        );
         let delivery = gateway.delivery(id);
         assert_eq!(
             (&delivery["state"], &delivery["detail"]),

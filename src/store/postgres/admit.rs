@@ -32,8 +32,9 @@ const LOOK_UP: &str = "
     ) AS any_match ORDER BY seq LIMIT 1) AS found ON true
     ORDER BY new.n";
 
-/// Of a row with the columns `subject` and `seq`. Events with no subject are spread evenly.
-pub const SUBJECT_HASH: &str = "hashtext(coalesce(left(subject, 200), seq::text))";
+/// Of a row with the columns `subject` and `seq`. Events with no subject are spread evenly. It has
+/// only ten bits, so that it says nothing about a person whose events were erased.
+pub const SUBJECT_HASH: &str = "(hashtext(coalesce(left(subject, 200), seq::text)) & 1023)";
 
 static INSERT: LazyLock<String> = LazyLock::new(|| {
     format!("

@@ -19,7 +19,7 @@ impl Outbox for Transaction<'_> {
         let in_partition = match partition.count() {
             1 => String::new(),
             count => format!(
-                "AND (coalesce(subject_hash, (SELECT {SUBJECT_HASH} FROM events WHERE seq = event)) & 65535) % {count} = {}",
+                "AND coalesce(subject_hash, (SELECT {SUBJECT_HASH} FROM events WHERE seq = event)) % {count} = {}",
                 partition.index()
             ),
         };

@@ -1,15 +1,13 @@
 //! Compressing what an earlier release stored, and rewriting the file without its unused space.
 //!
-//! Each step is a commit, and the new file replaces the old one by a rename. So the store is whole
-//! wherever this is interrupted, and another run skips the events that are done.
+//! Each step is a commit, so the store is whole wherever this is interrupted, and another run skips
+//! the events that are done.
 
-use std::fs;
-use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::Path;
 
 use rusqlite::Connection;
 
-use super::file::{COMPACTED_COPY, LAYOUT, beside, owner_only, sync_folder_of};
+use super::file::{AUTO_VACUUM, PAGE_SIZE};
 use super::{File, OpenError};
 use crate::store::envelopes::COMPRESSED;
 
@@ -21,24 +19,26 @@ pub fn compact(path: &Path, progress: impl Fn(u64, u64)) -> Result<(), OpenError
     let (file, connection) = File::open(path)?;
     compress(&connection, progress)?;
 
-    // The log must be gone before the rename, or SQLite would apply it to the new file.
+    // The page size cannot change while there is a write-ahead log. The next start brings the log back.
     let mode =
         connection.query_row("PRAGMA journal_mode = DELETE", [], |row| row.get::<_, String>(0));
     if !mode.is_ok_and(|mode| mode == "delete") {
         return Err(OpenError::OpenElsewhere);
     }
-    let copy = beside(&file.path, COMPACTED_COPY);
-    let rewrite = || {
-        // The gateway's user must be able to open the store after root has compacted it.
-        let (new, old) = (owner_only(&copy)?, file.main_file.metadata()?);
-        fchown(&new, Some(old.uid()), Some(old.gid()))?;
-        connection.execute_batch(LAYOUT)?;
-        connection.execute("VACUUM INTO ?1", [copy.to_string_lossy()])?;
-        new.sync_all()?;
-        fs::rename(&copy, &file.path)?;
-        Ok(sync_folder_of(&file.path)?)
-    };
-    rewrite().inspect_err(|_| drop(fs::remove_file(&copy)))
+    // The file is rewritten in place. If a new file took its name, a program that still had the old
+    // one open would share the new one's log, and could move acknowledged events into the old file.
+    connection.pragma_update(None, "temp_store", "FILE")?;
+    connection.pragma_update(
+        None,
+        "temp_store_directory",
+        file.path.parent().and_then(Path::to_str),
+    )?;
+    connection.execute_batch(&format!("{AUTO_VACUUM}; VACUUM"))?;
+    // A change of page size first copies the whole file into the journal, so it is left until the file is small.
+    if connection.query_row("PRAGMA page_size", [], |row| row.get::<_, i64>(0))? != PAGE_SIZE {
+        connection.execute_batch(&format!("PRAGMA page_size = {PAGE_SIZE}; VACUUM"))?;
+    }
+    Ok(())
 }
 
 fn compress(connection: &Connection, progress: impl Fn(u64, u64)) -> rusqlite::Result<()> {

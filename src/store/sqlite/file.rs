@@ -12,12 +12,10 @@ use super::checkpoints::LOG_BYTES;
 use super::functions;
 use super::migrations::{self, MIGRATIONS, version};
 
-/// How a new file is laid out. Every commit rewrites the last page of each table and index, so small
-/// pages write less. `auto_vacuum` lets the file shrink. An older file keeps its layout until it is compacted.
-pub const LAYOUT: &str = "PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;";
-
-/// What is added to the store's name for the new file that `hookward compact` writes.
-pub const COMPACTED_COPY: &str = "-compacted";
+/// Every commit rewrites the last page of each table and index, so small pages write less.
+pub const PAGE_SIZE: i64 = 4096;
+/// Lets the file shrink. Like the page size, it takes effect only in a file that is new or is compacted.
+pub const AUTO_VACUUM: &str = "PRAGMA auto_vacuum = INCREMENTAL";
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -66,7 +64,8 @@ impl File {
         }
         // FULL syncs the log at every commit; the usual NORMAL can lose commits to a power cut.
         connection.execute_batch(&format!(
-            "{LAYOUT}
+            "PRAGMA page_size = {PAGE_SIZE};
+             {AUTO_VACUUM};
              PRAGMA journal_mode = WAL;
              PRAGMA synchronous = FULL;
              PRAGMA fullfsync = ON;
@@ -80,11 +79,6 @@ impl File {
         connection.set_prepared_statement_cache_capacity(64);
         functions::add_to(&connection)?;
         migrations::upgrade(&mut connection, version)?;
-        // An interrupted `hookward compact` leaves a copy of payloads that erasure would not reach.
-        match fs::remove_file(beside(&path, COMPACTED_COPY)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
-            _ => {}
-        }
         sync_folder_of(&path)?;
         Ok((Self { path, lock, main_file }, connection))
     }
@@ -124,7 +118,7 @@ pub fn backup(store: &Path, to: &Path) -> Result<(), OpenError> {
     copy().inspect_err(|_| drop(fs::remove_file(&partial)))
 }
 
-pub fn owner_only(path: &Path) -> io::Result<fs::File> {
+fn owner_only(path: &Path) -> io::Result<fs::File> {
     OpenOptions::new().create(true).append(true).mode(0o600).open(path)
 }
 
@@ -143,13 +137,13 @@ pub fn read_only(path: &Path) -> rusqlite::Result<Connection> {
     functions::add_to(&connection).map(|()| connection)
 }
 
-pub fn beside(path: &Path, suffix: &str) -> PathBuf {
+fn beside(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push(suffix);
     name.into()
 }
 
 /// A new file is not durable until the folder that names it is.
-pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+fn sync_folder_of(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |folder| fs::File::open(folder)?.sync_all())
 }

@@ -52,10 +52,11 @@ impl OrderWatch {
         )
     }
 
-    /// How many events it has accepted, and how many of them after a later one about their subject.
-    pub fn tally(&self) -> (usize, usize) {
+    /// It must have accepted `count` events, and none after a later one about the same subject.
+    #[track_caller]
+    pub fn has_in_order(&self, count: usize) {
         self.endpoint.forget();
         let seen = self.seen.lock().unwrap();
-        (seen.accepted.len(), seen.overtaken)
+        assert_eq!((seen.accepted.len(), seen.overtaken), (count, 0), "accepted and overtaken");
     }
 }

@@ -7,6 +7,7 @@ use rustix::process::Signal;
 use super::database::Database;
 use super::load::Load;
 use super::order::OrderWatch;
+use super::setting;
 use crate::support::broker::{Broker, Client};
 use crate::support::gateway::{Gateway, Setup};
 use crate::support::process::free_port;
@@ -34,7 +35,7 @@ pub struct World {
     relays: Vec<Relay>,
     broker: Broker,
     database: Option<Database>,
-    pub order: OrderWatch,
+    pub order: Option<OrderWatch>,
 }
 
 impl World {
@@ -47,7 +48,8 @@ impl World {
     }
 
     fn start(gateways: usize, brokers: usize, database: Option<Database>) -> Self {
-        let (broker, order) = (Broker::start(brokers), OrderWatch::start());
+        let (broker, order) =
+            (Broker::start(brokers), (setting("FAULT_ORDER", 1) > 0).then(OrderWatch::start));
         let relays: Vec<_> = broker.nodes.iter().map(|node| Relay::to(node.port)).collect();
         let gateway = |n| {
             let urls: Vec<_> =
@@ -57,7 +59,7 @@ impl World {
                 &(destination(&format!("[{}]", urls.join(", ")), "webhooks")
                     + more
                     + &format!("destinations.rabbitmq.partitions = {gateways}\n")
-                    + &order.destination()),
+                    + &order.as_ref().map(OrderWatch::destination).unwrap_or_default()),
             )
             .on_sqlite();
             let setup = database.iter().fold(setup, |setup, it| setup.on_postgres(&it.url_for(n)));
@@ -72,11 +74,12 @@ impl World {
     /// Faults are dealt like cards, so that even a short run meets every kind.
     pub fn deck(&self) -> Vec<Fault> {
         use Fault::*;
-        let own: &[_] = match self.database {
-            Some(_) => &[KillDatabase, PromoteStandby, FreezeGateway],
-            None => &[KillGateway, KillGateway],
+        let (kills, own): (_, &[_]) = match self.database {
+            Some(_) => (2, &[KillDatabase, PromoteStandby, FreezeGateway]),
+            None => (4, &[]),
         };
-        [&[KillGateway, KillGateway, KillBroker, BlockBroker, CutLink, StallLink], own].concat()
+        let kills = vec![KillGateway; setting("FAULT_KILLS", kills)];
+        [&kills, &[KillBroker, BlockBroker, CutLink, StallLink][..], own].concat()
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
