@@ -13,7 +13,7 @@ folder=$1 port=$2 primary=${3:-}
 versions=(/usr/lib/postgresql/*/bin)
 bin=${POSTGRES_BIN:-${versions[-1]}}
 mkdir -p "$folder"
-settings=(-c listen_addresses=127.0.0.1 -c unix_socket_directories= -c max_connections=200)
+settings=(-c listen_addresses=127.0.0.1 -c unix_socket_directories= -c max_connections=400)
 settings+=(-c wal_retrieve_retry_interval=100ms)
 if [[ -e $folder/key.pem ]]; then
     chmod 600 "$folder/key.pem"
