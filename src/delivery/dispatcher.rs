@@ -16,6 +16,8 @@ use crate::telemetry::metrics::Metrics;
 use crate::telemetry::spans::Tracer;
 
 const POLL_EVERY: Duration = Duration::from_millis(100);
+/// A busy scheduler is made to read the store again this often, in case it has missed a live delivery.
+const POLLS_TO_A_REREAD: u32 = 10;
 
 pub struct Dispatcher {
     pub(super) store: Store,
@@ -106,9 +108,11 @@ impl Dispatcher {
     /// Wakes the destinations whose work came due with time, or was stored by another gateway. One
     /// query serves them all, so a destination with no work costs nothing.
     pub async fn keep_polling(self: Arc<Self>) {
-        loop {
-            for destination in self.store.destinations_with_work().await.unwrap_or_default() {
-                self.buffers.wake(&destination);
+        for must_reread in (0..POLLS_TO_A_REREAD).map(|poll| poll == 0).cycle() {
+            for (destination, has_timed) in
+                self.store.destinations_with_work().await.unwrap_or_default()
+            {
+                self.buffers.wake(&destination, must_reread || has_timed);
             }
             tokio::time::sleep(POLL_EVERY).await;
         }

@@ -61,11 +61,15 @@ impl LiveBuffers {
         buffer
     }
 
-    /// Tells the schedulers of `destination` that the store has something due.
-    pub fn wake(&self, destination: &str) {
+    /// Tells the schedulers of `destination` that the store has something due. Unless it `must_reread`,
+    /// one that is already getting the live deliveries keeps what it has read.
+    pub fn wake(&self, destination: &str, must_reread: bool) {
         let all = self.by_destination.lock();
         for buffer in all.get(destination).into_iter().flatten().filter_map(Weak::upgrade) {
-            *buffer.state() = State::Stale;
+            match &mut *buffer.state() {
+                State::Open { .. } | State::Behind if !must_reread => continue,
+                state => *state = State::Stale,
+            }
             buffer.has_news.notify_one();
         }
     }

@@ -24,6 +24,11 @@ const MAX_REQUESTS: usize = 1024;
 const MAX_BYTES: usize = 8 << 20;
 /// How long a request waits for its commit before it is answered with 503.
 const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
+/// A commit has a cost that does not depend on its size, so under load the writer waits for a group
+/// of up to this many. With fewer than `BUSY_FROM` requests about, it never waits.
+const FULL_GROUP: usize = 32;
+const BUSY_FROM: usize = 8;
+const LONGEST_FILLING: Duration = Duration::from_millis(2);
 const FIRST_POSTPONEMENT: Duration = Duration::from_millis(4);
 const LONGEST_POSTPONEMENT: Duration = Duration::from_millis(500);
 const CHECK_EVERY: Duration = Duration::from_millis(500);
@@ -137,6 +142,8 @@ impl Store {
 
     async fn keep_committing(&self, mut queue: UnboundedReceiver<Waiting>) {
         let (mut checks, mut is_idle) = (interval(CHECK_EVERY), false);
+        // How many requests were in the last commit, or waiting when it ended.
+        let mut concurrency = 0;
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -145,7 +152,11 @@ impl Store {
                 Some(first) = queue.recv() => {
                     is_idle = false;
                     self.check_space();
-                    self.commit_group(gather(first, &mut queue)).await;
+                    let_the_group_fill(&queue, concurrency);
+                    let group = gather(first, &mut queue);
+                    concurrency = group.len();
+                    self.commit_group(group).await;
+                    concurrency += queue.len();
                 }
                 () = self.0.committer.closing.cancelled() => break,
             }
@@ -261,7 +272,20 @@ impl Store {
     }
 }
 
-/// Takes `first` and whatever waits behind it. Waiting for more would idle the disk and gain little.
+/// Waits for most of the requests that are likely to come. Waiting for all would leave the other
+/// threads with nothing to do during the commit.
+fn let_the_group_fill(queue: &UnboundedReceiver<Waiting>, concurrency: usize) {
+    let (wanted, started) = ((concurrency * 3 / 4).min(FULL_GROUP), Instant::now());
+    while concurrency >= BUSY_FROM
+        && queue.len() + 1 < wanted
+        && started.elapsed() < LONGEST_FILLING
+    {
+        // The thread sleeps, since awaiting would wake it for every request.
+        thread::sleep(LONGEST_FILLING / 8);
+    }
+}
+
+/// Takes `first` and whatever waits behind it.
 fn gather(first: Waiting, queue: &mut UnboundedReceiver<Waiting>) -> Vec<Waiting> {
     let (mut group, mut bytes) = (Vec::new(), 0);
     let waiting = iter::once(first).chain(iter::from_fn(|| queue.try_recv().ok()));

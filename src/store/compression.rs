@@ -1,8 +1,9 @@
 //! Compressing each payload and each head alone, with zstd and a fixed dictionary.
 //!
-//! Most of a small event is field names, which zstd cannot learn from one event. The dictionaries
-//! supply them. They were written from providers' documents and hold nobody's data, so erasing a
-//! payload leaves nothing of it behind. Stored events depend on their bytes, which must never change.
+//! Most of a small event is field names, which zstd cannot learn from one event. A dictionary's `.txt`
+//! part supplies them, and was written from providers' documents. Its `.tables` part has code lengths,
+//! which halve the time that compressing takes. `ZDICT_finalizeDictionary` made those from invented
+//! events. So a dictionary holds nobody's data. Stored events depend on its bytes, which must never change.
 
 use std::sync::LazyLock;
 
@@ -14,10 +15,13 @@ use zstd::zstd_safe::get_frame_content_size;
 /// Level 3 makes an event about 6% smaller, and takes longer on the path of every request.
 const LEVEL: i32 = 1;
 
-pub static PAYLOADS: LazyLock<Codec> =
-    LazyLock::new(|| Codec::new(include_bytes!("compression/payloads.dictionary")));
-pub static HEADS: LazyLock<Codec> =
-    LazyLock::new(|| Codec::new(include_bytes!("compression/heads.dictionary")));
+const PAYLOAD_DICTIONARY: [&[u8]; 2] =
+    [include_bytes!("compression/payloads.tables"), include_bytes!("compression/payloads.txt")];
+const HEAD_DICTIONARY: [&[u8]; 2] =
+    [include_bytes!("compression/heads.tables"), include_bytes!("compression/heads.txt")];
+
+pub static PAYLOADS: LazyLock<Codec> = LazyLock::new(|| Codec::new(&PAYLOAD_DICTIONARY.concat()));
+pub static HEADS: LazyLock<Codec> = LazyLock::new(|| Codec::new(&HEAD_DICTIONARY.concat()));
 
 /// Contexts are slow to make, so the idle ones are kept.
 pub struct Codec {
@@ -62,6 +66,7 @@ impl Codec {
 
     fn new_compressor(&'static self) -> std::io::Result<Compressor<'static>> {
         let mut compressor = Compressor::with_prepared_dictionary(&self.for_compressing)?;
+        compressor.include_dictid(false)?;
         // Without a checksum, one flipped bit could decompress to another amount or verdict.
         compressor.include_checksum(true).map(|()| compressor)
     }
@@ -77,12 +82,9 @@ mod tests {
 
     #[test]
     fn the_dictionaries_are_those_that_stored_events_were_compressed_with() {
-        let digests = [
-            include_str!("compression/payloads.dictionary"),
-            include_str!("compression/heads.dictionary"),
-        ]
-        .map(|text| hex::encode(&sha256(&[text])[..8]));
-        assert_eq!(digests, ["ba7ccdc86c3c7e93", "a7c1638c2a3c4985"]);
+        let digests =
+            [PAYLOAD_DICTIONARY, HEAD_DICTIONARY].map(|it| hex::encode(&sha256(&it)[..8]));
+        assert_eq!(digests, ["d36c2618e96f7a52", "588d20cf6e6c2111"]);
     }
 
     proptest! {

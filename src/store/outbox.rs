@@ -112,8 +112,9 @@ pub struct Backlog {
 }
 
 impl Store {
-    /// The destinations that have something due, and are not stopped or waiting.
-    pub async fn destinations_with_work(&self) -> Result<Vec<String>> {
+    /// The destinations that have something due, and are not stopped or waiting. With each
+    /// comes whether a timed delivery is among what is due.
+    pub async fn destinations_with_work(&self) -> Result<Vec<(String, bool)>> {
         // The recursion steps through the index from one destination to the next, so that the cost
         // does not grow with the backlog.
         let sql = "WITH RECURSIVE owed (name) AS (
@@ -122,11 +123,12 @@ impl Store {
                        SELECT (SELECT min(destination) FROM deliveries WHERE state = 'pending' AND destination > name)
                        FROM owed WHERE name IS NOT NULL
                    )
-                   SELECT name FROM owed
+                   SELECT name, coalesce((SELECT min(due_at) FROM deliveries WHERE state = 'pending' AND destination = name AND due_at > 0) <= ?1, false)
+                   FROM owed
                    WHERE (SELECT min(due_at) FROM deliveries WHERE state = 'pending' AND destination = name) <= ?1
                      AND name NOT IN (SELECT destination FROM endpoints WHERE disabled IS NOT NULL OR is_paused = 1 OR wait_until > ?1)";
         let mut tx = self.begin(Access::ReadForDelivery).await?;
-        tx.query(sql, params![Timestamp::now()], Row::next).await
+        tx.query(sql, params![Timestamp::now()], |row| Ok((row.next()?, row.next()?))).await
     }
 
     /// The destination's controls, and its deliveries that are due: live ones first, each oldest first.

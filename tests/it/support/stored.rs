@@ -2,15 +2,19 @@
 
 use std::fs;
 use std::io::Read;
+use std::sync::LazyLock;
 
 use memchr::memmem;
 
 use super::gateway::Setup;
+use super::in_repository;
 
-const DICTIONARIES: [&[u8]; 2] = [
-    include_bytes!("../../../src/store/compression/payloads.dictionary"),
-    include_bytes!("../../../src/store/compression/heads.dictionary"),
-];
+static DICTIONARIES: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
+    let part = |name: &str, part| {
+        fs::read(in_repository(&format!("src/store/compression/{name}.{part}"))).unwrap()
+    };
+    ["payloads", "heads"].map(|name| [part(name, "tables"), part(name, "txt")].concat())
+});
 const START_OF_A_FRAME: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
 impl Setup {
@@ -53,7 +57,7 @@ impl Setup {
 
 fn holds(bytes: &[u8], text: &str) -> bool {
     let has_it = |bytes: &[u8]| memmem::find(bytes, text.as_bytes()).is_some();
-    let is_in_frame = |at: usize, dictionary| {
+    let is_in_frame = |at: usize, dictionary: &[u8]| {
         let (frame, mut content) =
             (zstd::Decoder::with_dictionary(&bytes[at..], dictionary), Vec::new());
         frame.unwrap().single_frame().read_to_end(&mut content).is_ok() && has_it(&content)
