@@ -16,7 +16,10 @@ use instant_acme::{
     Identifier, NewAccount, NewOrder, Order, OrderStatus, RetryPolicy,
 };
 use jiff::Timestamp;
-use rcgen::{CertificateParams, CustomExtension, KeyPair};
+use rcgen::{
+    CertificateParams, CertificateSigningRequest, CustomExtension, DistinguishedName, KeyPair,
+    PKCS_ECDSA_P256_SHA256,
+};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::time::sleep;
@@ -124,7 +127,9 @@ impl Acme {
                 reason.map_or_else(|| status.map(|it| format!("{it:?}")), Ok)?,
             ));
         }
-        let key = order.finalize().await?;
+        let (key, request) = new_key_and_request(&self.domains).map_err(|_| Error::Unusable)?;
+        order.finalize_csr(request.der()).await?;
+        let key = key.serialize_pem();
         let pem = format!("{key}\n{}", order.poll_certificate(&POLLING).await?);
         serve(tls, pem.as_bytes())?;
         Ok(private_file::replace(&self.file("certificate", "pem"), pem.as_bytes())?)
@@ -161,6 +166,17 @@ impl Acme {
         let name = format!("{kind}-{}", hex::encode(&sha256(&[&self.directory])[..6]));
         self.folder.join(Path::new(&name).with_extension(extension))
     }
+}
+
+/// The key is on P-256. rcgen would choose P-384, with which each handshake costs many times as much.
+fn new_key_and_request(
+    domains: &[String],
+) -> Result<(KeyPair, CertificateSigningRequest), rcgen::Error> {
+    let (key, mut params) =
+        (KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?, CertificateParams::new(domains)?);
+    params.distinguished_name = DistinguishedName::new();
+    let request = params.serialize_request(&key)?;
+    Ok((key, request))
 }
 
 fn serve(tls: &ListenerTls, pem: &[u8]) -> Result<(), Error> {

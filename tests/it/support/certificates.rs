@@ -14,11 +14,11 @@ pub fn issue(folder: &Path) -> Vec<u8> {
     let mut params = CertificateParams::default();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.distinguished_name.push(DnType::CommonName, "Test CA");
-    let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
+    let authority = CertifiedIssuer::self_signed(params, new_key()).unwrap();
+    let key = new_key();
     let names = ["localhost", "127.0.0.1"].map(String::from);
     let certificate = CertificateParams::new(names).unwrap().signed_by(&key, &authority).unwrap();
-    let (mut client, client_key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+    let (mut client, client_key) = (CertificateParams::default(), new_key());
     client.distinguished_name.push(DnType::CommonName, "certified");
     let client = client.signed_by(&client_key, &authority).unwrap();
     fs::create_dir_all(folder).unwrap();
@@ -37,7 +37,7 @@ pub fn issue(folder: &Path) -> Vec<u8> {
 /// Writes `cert.pem` and `key.pem` as `openssl req -x509` does: marked as an authority, and with no
 /// alternative names.
 pub fn self_signed(folder: &Path) {
-    let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+    let (mut params, key) = (CertificateParams::default(), new_key());
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     params.distinguished_name.push(DnType::CommonName, "localhost");
     fs::write(folder.join("cert.pem"), params.self_signed(&key).unwrap().pem()).unwrap();
@@ -60,4 +60,9 @@ pub fn client(
     let mut config = builder.with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     config.into()
+}
+
+/// On P-256, as most public certificates are.
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }
