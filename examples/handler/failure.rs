@@ -10,7 +10,7 @@ pub enum Failure {
     #[error(transparent)]
     Unusable(#[from] Unusable),
     /// Retried a limited number of times.
-    #[error("no row matches")]
+    #[error("its booking or check is not in the database")]
     NoRow,
     /// Retried a limited number of times.
     #[error("the database refused the change with SQLSTATE {0}")]

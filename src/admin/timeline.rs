@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 
 use super::route::{Answer, Call, Failure, Page};
 use crate::model::role::Role;
-use crate::model::search::{DeliveryState, Filter, Summary};
+use crate::model::search::{DeliveryState, Filter, Status, Summary};
 use crate::provider::Family;
 use crate::store::{OverdueCheck, Record, Rejection, Store};
 use crate::support::time::{self, Moment};
@@ -44,6 +44,8 @@ pub struct Entry {
     /// The normalized fields.
     pub data: Map<String, Value>,
     pub deliveries: Vec<DeliveryState>,
+    /// How its latest request to a proxy source's upstream went, if it had one.
+    pub upstream: Option<String>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema, clap::Args)]
@@ -64,10 +66,17 @@ pub async fn show(call: Call, Reference { text }: Reference) -> Answer<Timeline>
     let rejections = admin.store.rejections_naming(&names_in(&text, &found)).await?;
     let mut events = Vec::new();
     for event @ Summary { source, id, .. } in &found {
-        let failure = admin.store.proxy_attempts(event).await?.pop().and_then(|it| it.error);
+        let Some(record) = admin.store.find(source, id).await? else { continue };
+        let attempt = admin.store.proxy_attempts(event).await?.pop();
+        let failure = attempt
+            .as_ref()
+            .and_then(|it| it.error.as_ref())
+            .filter(|_| event.status != Status::Delivered);
         warnings
             .extend(failure.map(|it| format!("the upstream of {source} did not take {id}: {it}")));
-        events.extend(admin.store.find(source, id).await?.map(Entry::from));
+        let upstream =
+            attempt.and_then(|it| it.error.or(it.status.map(|it| format!("answered {it}"))));
+        events.push(Entry { upstream, ..record.into() });
     }
     if call.caller.role == Role::Read {
         events
@@ -131,6 +140,7 @@ impl From<Record> for Entry {
             verified: head["verified"].as_str().unwrap_or_default().into(),
             data,
             deliveries,
+            upstream: None,
         }
     }
 }

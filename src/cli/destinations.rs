@@ -13,7 +13,7 @@ use crate::admin::status::Overview;
 use crate::admin::webhooks::{SubscriptionPatch, Webhook};
 use crate::delivery::DestinationState;
 use crate::store::Attempt;
-use crate::support::text::printable;
+use crate::support::text::{clip, printable};
 
 #[derive(clap::Subcommand)]
 pub enum Destinations {
@@ -204,7 +204,10 @@ pub fn result(attempt: &Attempt) -> [String; 2] {
 
 fn attempts(client: &Client, out: &mut impl Write, path: &str) -> anyhow::Result<()> {
     let row = |it: &Attempt| {
-        [it.at.into(), it.kind.clone(), it.event_id.clone()].into_iter().chain(result(it)).collect()
+        let [took, mut result] = result(it);
+        let first_line = it.response.as_deref().and_then(|body| body.trim().lines().next());
+        result.extend(first_line.filter(|_| !it.ok).map(|line| format!(": {}", clip(line, 120))));
+        vec![it.at.into(), it.kind.clone(), it.event_id.clone(), took, result]
     };
     let page = client.list(path, &crate::admin::route::Nothing {}, 50)?;
     client.show(out, &page, |out, page| {

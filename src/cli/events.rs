@@ -18,6 +18,7 @@ use crate::admin::destinations::Discarded;
 use crate::admin::events::{DiscardOne, Progress, Queued, ReplayMany, ReplayOne, Replayed};
 use crate::admin::matches::{Judged, Trial};
 use crate::admin::timeline::Overdue;
+use crate::model::routing::HELD;
 use crate::model::search::{DeliveryState, Filter, Summary};
 use crate::store::{Attempt, OverdueCheck};
 use crate::support::{json, text};
@@ -232,10 +233,17 @@ impl Replay {
                 &format!("{}/replay", path(source, id)),
                 &ReplayOne { destination: self.to },
             )?;
-            return client.show(out, &queued, |out, it| {
-                writeln!(out, "Queued for {}.", text::printable(&it.destinations.join(", ")))
+            return client.show(out, &queued, |out, it| match it.destinations == [HELD] {
+                true => writeln!(
+                    out,
+                    "Held until you add a destination. A replay never goes to a proxy's upstream."
+                ),
+                false => {
+                    writeln!(out, "Queued for {}.", text::printable(&it.destinations.join(", ")))
+                }
             });
         }
+        let events = |count| text::counted(count, "event", "events");
         let is_everything = self.filter == Filter::default();
         let request =
             ReplayMany { filter: self.filter, to: self.to, dry_run: true, rate: self.rate };
@@ -253,14 +261,19 @@ impl Replay {
         // A script is not asked to confirm if it gives a filter. With no filter it needs `--yes`,
         // since the cause is probably an unset variable.
         super::confirm(
-            &format!("Send {} events again?", counted.matched - counted.erased),
+            &format!("Send {} again?", events(counted.matched - counted.erased)),
             self.yes || !(is_everything || io::stdin().is_terminal()),
         )?;
 
         let replayed: Replayed =
             client.call("POST", "replays", &ReplayMany { dry_run: false, ..request })?;
         client.show(out, &replayed, |out, it| {
-            writeln!(out, "Queued {} deliveries of {} events.", it.queued, it.matched - it.erased)?;
+            writeln!(
+                out,
+                "Queued {} of {}.",
+                text::counted(it.queued, "delivery", "deliveries"),
+                events(it.matched - it.erased)
+            )?;
             if it.filtered > 0 {
                 writeln!(out, "Filters left out {} deliveries.", it.filtered)?;
             }
@@ -290,7 +303,7 @@ fn follow(client: &Client, id: &str, total: u64) -> anyhow::Result<()> {
         let Progress { pending, dead } = client.call("GET", &format!("replays/{id}"), &())?;
         bar.set_position(total.saturating_sub(pending));
         if pending == 0 {
-            bar.finish();
+            bar.finish_and_clear();
             ensure!(
                 dead == 0,
                 "{dead} deliveries are dead; see `hookward events list --status dead`"

@@ -3,13 +3,14 @@
 use std::io::{self, Write};
 
 use anyhow::ensure;
+use indexmap::IndexSet;
 
 use super::client::Client;
 use super::table;
-use crate::admin::timeline::{Entry, Reference, Timeline};
+use crate::admin::timeline::{Entry, Reference, Timeline, own_subject};
 use crate::model::search::Status;
 use crate::store::Rejection;
-use crate::support::text::printable;
+use crate::support::text::{printable, shell_word};
 
 pub fn run(client: &Client, text: String, out: &mut impl Write) -> anyhow::Result<()> {
     let timeline: Timeline = client.call("GET", "timeline", &Reference { text })?;
@@ -33,16 +34,17 @@ fn print(
         lines.iter().try_for_each(|line| writeln!(out, "{}", printable(line)))?;
     }
     table::print_warnings(out, warnings)?;
-    if events.iter().any(|it| it.summary.status == Status::Dead && !it.summary.erased) {
-        writeln!(
-            out,
-            "After you fix the cause, run `hookward events replay --status dead --ref ID` with the id of the payment or check."
-        )?;
+    let dead =
+        events.iter().map(|it| &it.summary).filter(|it| it.status == Status::Dead && !it.erased);
+    for reference in IndexSet::<_>::from_iter(dead.map(|it| own_subject(it).unwrap_or(&it.id))) {
+        let command =
+            format!("hookward events replay --status dead --ref {}", shell_word(reference));
+        writeln!(out, "After you fix the cause, run: {}", printable(&command))?;
     }
     Ok(())
 }
 
-fn event_lines(Entry { summary: it, verified, data, deliveries }: &Entry) -> Vec<String> {
+fn event_lines(Entry { summary: it, verified, data, deliveries, upstream }: &Entry) -> Vec<String> {
     let origin = if verified == "fetched" { "  (fetched; its webhook never came)" } else { "" };
     let mut lines = vec![format!(
         "{}  {}  {} {}{origin}",
@@ -57,7 +59,11 @@ fn event_lines(Entry { summary: it, verified, data, deliveries }: &Entry) -> Vec
         let detail = it.detail.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
         format!("    {} {}{detail}", it.destination, it.state.word())
     }));
-    lines.extend(deliveries.is_empty().then(|| "    no destination wanted it".into()));
+    lines.extend(upstream.iter().map(|it| format!("    proxied to the upstream: {it}")));
+    lines.extend(
+        (deliveries.is_empty() && upstream.is_none())
+            .then(|| "    no destination wanted it".into()),
+    );
     lines
 }
 

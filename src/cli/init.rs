@@ -10,7 +10,9 @@ use indexmap::IndexSet;
 use crate::config::{USUAL_FILE, environment};
 use crate::model::edition::Edition;
 use crate::provider::{Catalog, Proof, Provider};
+use crate::support::text::shell_word;
 
+pub const TRIAL_KEY: &str = "trial.key";
 const PUBLIC_URL: &str = "https://hooks.example.com";
 
 pub fn run(file: Option<&Path>, names: &[String], out: &mut impl Write) -> anyhow::Result<()> {
@@ -39,21 +41,35 @@ pub fn run(file: Option<&Path>, names: &[String], out: &mut impl Write) -> anyho
         first.name
     )?;
     writeln!(out, "     export HOOKWARD_CONFIG={}", shell_word(&shown.to_string()))?;
-    for (_, variable) in providers.iter().flat_map(|it| environment::variables_of(it)) {
-        writeln!(out, "     export {variable}=...")?;
+    let keygen = format!("hookward keygen {} {TRIAL_KEY}", first.name);
+    let has_published_keys = first.proofs.iter().any(|it| it.key_origin.is_some());
+    let variables = providers.iter().flat_map(|it| environment::variables_of(it));
+    for (place, (_, variable)) in variables.enumerate() {
+        match place == 0 && needs_trial_key(first) && !has_published_keys {
+            true => writeln!(out, "     export {variable}=$({keygen})  # a key for trying it"),
+            false => writeln!(out, "     export {variable}=..."),
+        }?;
     }
-    writeln!(
-        out,
-        "2. Start the gateway. With --print it also shows each event.\n     hookward serve --print &"
-    )?;
-    Ok(match first.proofs.first().is_some_and(Proof::needs_private_key) {
-        true => writeln!(
+    if needs_trial_key(first) && has_published_keys {
+        writeln!(
             out,
-            "3. Send it an event from the provider, or make a key to sign samples with.\n     hookward keygen {} trial.key",
-            first.name
-        ),
-        false => writeln!(out, "3. Send it a signed sample.\n     hookward send {}", first.name),
-    }?)
+            "     {keygen}  # makes a key for trying it, and says what to add to {shown}"
+        )?;
+    }
+    writeln!(out, "2. Start the gateway. With --print it also shows each event.")?;
+    writeln!(out, "     hookward serve --print &")?;
+    writeln!(out, "3. Send it a signed sample.")?;
+    Ok(writeln!(out, "     hookward send {}{}", first.name, key_argument(first))?)
+}
+
+/// Whether only the provider could sign its requests, so that `send` needs a key pair from `keygen`.
+pub fn needs_trial_key(provider: &Provider) -> bool {
+    !provider.proofs.is_empty() && provider.proofs.iter().all(Proof::needs_private_key)
+}
+
+/// What to add to `hookward send` for this provider.
+pub fn key_argument(provider: &Provider) -> String {
+    if needs_trial_key(provider) { format!(" --key {TRIAL_KEY}") } else { String::new() }
 }
 
 fn configuration(providers: &[&Provider], has_broker: bool) -> String {
@@ -108,11 +124,4 @@ pub fn source_keys(provider: &Provider, public_url: &str) -> Vec<String> {
         lines.push(format!("public_url = \"{public_url}\"  # the provider signs the URL, so this must be your real address"));
     }
     lines
-}
-
-pub fn shell_word(text: &str) -> String {
-    match text.chars().all(|it| it.is_alphanumeric() || "/._-:".contains(it)) {
-        true => text.to_owned(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
-    }
 }

@@ -42,10 +42,13 @@ pub fn run(
         }
         None => ("secrets", proof.spell_key(pair.public())),
     };
+    let (name, file) = (&provider.name, file.display());
     writeln!(
         io::stderr(),
-        "Wrote the private key to {}. Add this public key to a trial source's {key}:",
-        file.display()
+        "Wrote the private key to {file}. The public key is on standard output.\n\
+         Put it in `{key} = [\"...\"]` under [sources.{name}], and start or reload the gateway. Then run:\n  \
+         hookward send {name} --key {file}\n\
+         Take it out again before you go live, since anyone with {file} can send events."
     )?;
     Ok(writeln!(out, "{public}")?)
 }

@@ -4,10 +4,11 @@ use std::io::Write;
 
 use indexmap::IndexSet;
 
-use super::init::{shell_word, source_keys};
+use super::init::{TRIAL_KEY, key_argument, needs_trial_key, source_keys};
 use crate::config::Config;
 use crate::model::edition::Edition;
 use crate::provider::{Coverage, Proof, Provider, Scheme, Window};
+use crate::support::text::shell_word;
 
 pub fn run(
     config: &Config,
@@ -74,8 +75,11 @@ fn explain(config: &Config, name: &str, out: &mut impl Write) -> anyhow::Result<
     let samples: IndexSet<_> = provider
         .samples
         .iter()
-        .map(|sample| format!("hookward send {name} {}", shell_word(&sample.kind)))
+        .map(|sample| {
+            format!("hookward send {name} {}{}", shell_word(&sample.kind), key_argument(provider))
+        })
         .collect();
+    let keygen = format!("hookward keygen {name} {TRIAL_KEY}");
     let never = "This sender does not retry a 429. Over the rate limit its events are kept and delivered later.";
     writeln!(out, "{}", provider.guide.title)?;
     for (heading, body) in [
@@ -97,6 +101,7 @@ fn explain(config: &Config, name: &str, out: &mut impl Write) -> anyhow::Result<
         ("Normalized types", mapped(Edition::First)),
         ("Normalized types from edition 2", mapped(Edition::Second)),
         ("Options of the source", Vec::from_iter(options).join("\n")),
+        ("Before trying it", if needs_trial_key(provider) { keygen } else { String::new() }),
         ("Try it", Vec::from_iter(samples).join("\n")),
         ("Configuration", configuration(provider, base)),
     ] {

@@ -33,7 +33,9 @@ pub fn findings(url: &Url, answer: Result<(StatusCode, HeaderMap), Error>) -> Ve
         502..=504 => {
             Finding::fails(answers, "start the application behind that proxy or load balancer")
         }
-        _ => Finding::Works(format!("{answers}, so it is reachable. No event was sent")),
+        _ => Finding::Works(format!(
+            "{answers}, so it is reachable. Only an event can show that the path is right"
+        )),
     };
     [finding].into_iter().chain(clock(&origin, &headers)).collect()
 }

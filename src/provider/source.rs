@@ -154,6 +154,9 @@ impl Source {
                 "looks like an API key; `hookward providers` says where the signing secret is",
             ));
         }
+        if self.secrets.iter().any(|secret| secret.expose().ends_with(b"...")) {
+            return Some(("wrong_secret", "ends in \"...\", like the placeholder in an example"));
+        }
         self.secrets
             .iter()
             .find_map(Secret::unquoted)

@@ -78,6 +78,7 @@ fn what_is_wrong_with_a_broker_is_named() {
         at("vhost", "doctor:private", node.port, "/missing"),
         at("undeclared", "doctor:private", node.port, ""),
         at("declared", "doctor:private", node.port, ""),
+        at("plain", "doctor:private", node.port, "").replace("amqp://", "amqps://"),
         at("absent", "guest:guest", node.port, "") + "destinations.absent.declare = false\n",
     ];
     finds(
@@ -88,6 +89,7 @@ fn what_is_wrong_with_a_broker_is_named() {
             ("destination vhost", "virtual host"),
             ("destination undeclared", "permissions"),
             ("destination declared", "permissions"),
+            ("destination plain", "TLS port"),
             ("destination absent", "declare"),
         ],
     );

@@ -28,6 +28,10 @@ fn paste(page: &str, setup: &Setup, variables: &[(&str, &str)]) -> String {
         |block: &String| ["sudo ", "cargo install", "make "].iter().any(|it| block.starts_with(it));
     let commands: String =
         blocks(page, "sh").into_iter().filter(|block| !installs(block)).collect();
+    run_in_a_shell(&commands, setup, variables)
+}
+
+fn run_in_a_shell(commands: &str, setup: &Setup, variables: &[(&str, &str)]) -> String {
     let built = Path::new(env!("CARGO_BIN_EXE_hookward")).parent().unwrap().display();
     let path = format!("{built}:{built}/examples:{}", std::env::var("PATH").unwrap());
     let log = fs::File::create(setup.path("shell.log")).unwrap();
@@ -160,6 +164,26 @@ fn init_writes_a_valid_file_and_never_over_another() {
 
     let without_the_file = setup.env("STRIPE_WEBHOOK_SECRET", STRIPE_SECRET).run(&["check"]);
     assert!(without_the_file.stderr.contains("hookward.toml is here, but is not read"));
+}
+
+#[test]
+fn the_steps_that_init_prints_work_in_their_order_for_each_kind_of_key() {
+    for provider in ["stripe", "discord", "paypal"] {
+        let setup = Setup::without_file();
+        let steps = setup.run(&["init", provider]).succeeds();
+        // The user puts in a secret, and adds the public key to the file as `keygen` says.
+        let add_the_key =
+            r#"trial.key >key; sed -i "/^secrets/a public_keys = ['$(cat key)']" hookward.toml #"#;
+        let commands =
+            Vec::from_iter(steps.lines().filter_map(|line| line.strip_prefix("     "))).join("\n");
+        let commands =
+            commands.replace("=...", "=whsec_made_up").replace("trial.key  #", add_the_key);
+        let output = run_in_a_shell(&commands, &setup, &[]);
+        assert!(
+            output.lines().any(|line| line.starts_with("20") && !line.contains("error")),
+            "{output}"
+        );
+    }
 }
 
 #[test]

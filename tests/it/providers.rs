@@ -151,9 +151,13 @@ fn each_providers_guide_gives_a_configuration_and_samples_that_work() {
             .env(&format!("{variable}_VERIFY_TOKEN"), "token");
         let gateway = setup.start();
 
-        let theirs = section(&guide, "Try it")
-            .into_iter()
-            .map(|line| line.splitn(4, ' ').last().unwrap().trim_matches('\''));
+        let theirs = section(&guide, "Try it").into_iter().map(|line| {
+            line.trim_end_matches(" --key trial.key")
+                .splitn(4, ' ')
+                .last()
+                .unwrap()
+                .trim_matches('\'')
+        });
         let ours: BTreeSet<_> = ["Normalized types", "Normalized types from edition 2"]
             .into_iter()
             .flat_map(|heading| section(&guide, heading))

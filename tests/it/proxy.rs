@@ -215,6 +215,7 @@ fn equal_twilio_requests_are_told_apart_by_their_token_and_each_keeps_its_own_an
     assert_eq!(upstream.received().len(), 2);
 
     let second = gateway.printed_ids().remove(1);
+    assert!(gateway.cli(&["find", &second]).succeeds().contains("upstream: answered 200"));
     let second = percent_encoding::utf8_percent_encode(&second, percent_encoding::NON_ALPHANUMERIC);
     assert_eq!(
         gateway.get(&format!("events/twilio/{second}"))["proxy_attempts"][0]["response"],

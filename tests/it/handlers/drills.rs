@@ -43,7 +43,10 @@ fn paid_but_not_confirmed_in_the_browser() {
     assert_eq!(stage.rig.wait_for_log("a consumer gave up")["booking_id"], "b-42");
     assert_eq!(stage.rig.logged("b-42:succeeded")[0]["booking_id"], "b-42");
     stage.rig.cli(&["status"]).fails_saying(&["needs attention"]);
-    let cause = format!("{} gave up at try 3: no row matches", stage.queue("booking"));
+    let cause = format!(
+        "{} gave up at try 3: its booking or check is not in the database",
+        stage.queue("booking")
+    );
     assert!(stage.rig.cli(&["find", "b-42"]).succeeds().contains(&cause));
 
     let browser = signed_in(&stage.rig);

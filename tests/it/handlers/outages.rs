@@ -48,7 +48,9 @@ fn an_event_whose_row_never_comes_or_refuses_it_ends_in_the_dead_queue() {
     stage.execute("ALTER TABLE notification_outbox ADD CHECK (kind <> 'booking_confirmed')");
     let before = stage.dump(&["bookings", "payment_events", "processed_webhook_events"]);
     handler.wait_for(1, "consuming");
-    for (id, reason) in [("missing", "no row matches"), ("b", "SQLSTATE 23514")] {
+    for (id, reason) in
+        [("missing", "its booking or check is not in the database"), ("b", "SQLSTATE 23514")]
+    {
         let sent = Instant::now();
         stage.send(&payment(id, "succeeded"));
         assert!(stage.take_dead(1)[0].contains(&format!("{id}:succeeded")));

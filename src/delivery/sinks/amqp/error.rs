@@ -33,6 +33,9 @@ fn in_plain_words(error: &lapin::Error) -> String {
         _ if error.to_string().contains("CaUsedAsEndEntity") => {
             "its certificate is marked as an authority's; make it again with -addext basicConstraints=critical,CA:FALSE".into()
         }
+        _ if error.to_string().contains("InvalidContentType") => {
+            "it does not speak TLS on this port; use amqp://, or the broker's TLS port, usually 5671".into()
+        }
         ErrorKind::IOError(cause) if cause.raw_os_error().is_some() => cause.kind().to_string(),
         _ => error.to_string(),
     }
