@@ -1,7 +1,7 @@
 //! The loop of one destination, or of one of its partitions: take what is due, send it, and record what happened.
 //!
 //! An event is marked as delivered only after the destination has taken it, so a crash loses nothing.
-//! After a crash, the events in flight are sent again, with at most one batch that was not yet recorded.
+//! After a crash, the events in flight are sent again, and so are those that were not yet recorded.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -27,6 +27,8 @@ use crate::support::{backoff, text, time};
 use crate::telemetry::metrics::DestinationMeters;
 use crate::telemetry::spans::{Span, Tracer};
 
+/// How many events a crash can cause to be sent again: those in flight, and those not yet recorded.
+const MAX_IN_DOUBT: usize = 2 * MAX_EVENTS;
 const DISABLED_EVENT: &str = "hookward.destination.disabled";
 /// A stream that is told to stop goes on this long, so that the last requests' events still go out.
 const LAST_BATCH_WITHIN: Duration = Duration::from_secs(1);
@@ -136,7 +138,7 @@ impl Scheduler {
 
     /// Returns `Ok` only when told to stop.
     async fn serve(&mut self, connection: Arc<dyn Connection>) -> Result<(), String> {
-        let is_stream = self.policy.is_none();
+        let (is_stream, max_unrecorded) = (self.policy.is_none(), self.max_unrecorded());
         self.meters.set_trouble(None);
         if is_stream {
             info!(destination = self.name, "destination is connected");
@@ -153,7 +155,7 @@ impl Scheduler {
                 self.send_next(&connection);
             }
             let (is_idle, unrecorded) = (self.sending.is_empty(), self.recorder.count());
-            if is_idle && stops_at.is_some() && (unrecorded <= MAX_EVENTS || !may_send) {
+            if is_idle && stops_at.is_some() && (unrecorded <= max_unrecorded || !may_send) {
                 return Ok(());
             }
             if is_idle && unrecorded == 0 {
@@ -165,7 +167,7 @@ impl Scheduler {
             tokio::select! {
                 Some(sent) = self.sending.join_next() => self.conclude(sent.expect("a sink does not panic")).await?,
                 () = self.queue.news(), if self.has_room() => {}
-                () = self.recorder.down_to(MAX_EVENTS), if unrecorded > MAX_EVENTS => {}
+                () = self.recorder.down_to(max_unrecorded), if unrecorded > max_unrecorded => {}
                 () = self.recorder.down_to(0), if is_idle && unrecorded > 0 => {}
                 // What was recorded may have let a subject's next event go.
                 () = self.recorder.progress(), if self.is_ordered => self.queue.doubt(),
@@ -180,7 +182,12 @@ impl Scheduler {
         let policy = self.policy.as_ref().filter(|_| !self.breaker.is_open());
         self.sending.len() < policy.map_or(1, |it| it.concurrency)
             && self.paced_until.is_none()
-            && self.recorder.count() <= MAX_EVENTS
+            && self.recorder.count() <= self.max_unrecorded()
+    }
+
+    /// An endpoint has few events in flight, so more of its outcomes may wait for a distant database.
+    fn max_unrecorded(&self) -> usize {
+        MAX_IN_DOUBT - self.policy.as_ref().map_or(MAX_EVENTS, |it| it.concurrency.min(MAX_EVENTS))
     }
 
     /// Returns whether the queue now has an event that this gateway may send.

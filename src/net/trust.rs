@@ -75,7 +75,10 @@ pub fn certificates(pem: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
 
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but it is what pingora links")]
 pub fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
+    use rustls::crypto::ring::{default_provider, kx_group};
+    // By default P-384 comes first, which takes many times as long as the others.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    CryptoProvider { kx_groups, ..default_provider() }
 }
 
 pub fn client(trust: &Trust, own: Option<&ClientCertificate>) -> ClientConfig {

@@ -51,7 +51,14 @@ pub fn client(
     protocol: &str,
 ) -> Arc<ClientConfig> {
     #[expect(deprecated)]
-    let provider: CryptoProvider = rustls::crypto::ring::default_provider();
+    let provider = CryptoProvider {
+        // What most clients offer first.
+        kx_groups: vec![
+            rustls::crypto::ring::kx_group::X25519,
+            rustls::crypto::ring::kx_group::SECP256R1,
+        ],
+        ..rustls::crypto::ring::default_provider()
+    };
     let mut roots = RootCertStore::empty();
     roots.add(authority.to_vec().into()).unwrap();
     let builder = ClientConfig::builder_with_provider(provider.into())
