@@ -100,4 +100,6 @@ check-upgrade:
 deb:
 	@scripts/install.sh build dpkg-dev
 	cargo build --locked --release --bin hookward
-	scripts/deb.sh "$${CARGO_TARGET_DIR:-target}/release/hookward" target/debian
+	mkdir -p target/debian
+	scripts/licences.sh >target/debian/licences
+	scripts/deb.sh "$${CARGO_TARGET_DIR:-target}/release/hookward" target/debian/licences target/debian

@@ -3,8 +3,8 @@
 # changes nothing: /etc, /usr and /var are overlays in a mount namespace that ends with the script.
 # systemd does not run there, so a stand-in for systemctl records what the package asks of it.
 set -euo pipefail
-if (($# != 1)) || [[ ! -f $1 || ! -x $1 ]]; then
-    echo "Usage: $0 BINARY" >&2
+if (($# != 2)) || [[ ! -f $1 || ! -x $1 ]]; then
+    echo "Usage: $0 BINARY LICENCES" >&2
     exit 2
 fi
 
@@ -19,7 +19,7 @@ if [[ ${OUTER_NAMESPACE:-$namespace} == "$namespace" ]]; then
     as_root=()
     ((EUID == 0)) || as_root=(sudo)
     exec "${as_root[@]}" env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin LC_ALL=C.UTF-8 OUTER_NAMESPACE="$namespace" \
-        unshare --mount --propagation private "$(realpath "$0")" "$(realpath "$1")"
+        unshare --mount --propagation private "$(realpath "$0")" "$(realpath "$1")" "$(realpath "$2")"
 fi
 
 # shellcheck source=scripts/private.sh
@@ -29,7 +29,7 @@ trap 'echo "Failed at line $LINENO: $BASH_COMMAND" >&2' ERR
 umask 022
 cd /
 
-package=$(DPKG_DEB_COMPRESSOR_LEVEL=0 "$scripts/deb.sh" "$1" "$folder")
+package=$(DPKG_DEB_COMPRESSOR_LEVEL=0 "$scripts/deb.sh" "$1" "$2" "$folder")
 dpkg-deb --raw-extract "$package" "$folder/next"
 sed -i 's/^Version: .*/&+next/' "$folder/next/DEBIAN/control"
 dpkg-deb -Znone --build "$folder/next" "$folder/next.deb" >/dev/null
@@ -90,6 +90,7 @@ change "" --install "$package"
 [[ ! -L $enabled ]] || fail "The first install enabled the service."
 expect "modes" "$private" "$(modes)"
 expect "dpkg --verify" "" "$(dpkg --verify hookward)"
+zgrep -q '^==== pingora-core .*Apache-2.0' /usr/share/doc/hookward/licences.gz
 
 for page in hookward hookward-events-replay; do
     man "$page" | grep SYNOPSIS >/dev/null

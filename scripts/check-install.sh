@@ -41,4 +41,5 @@ tar -xf "$folder"/package/hookward-*.crate -C "$folder"
 "${install[@]}" --root "$folder/crate" --path "$folder"/hookward-*/
 try crate
 
-"$scripts/check-deb.sh" "$folder/crate/bin/hookward"
+"$scripts/licences.sh" >"$folder/licences"
+"$scripts/check-deb.sh" "$folder/crate/bin/hookward" "$folder/licences"

@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Packages a binary that runs on this machine as FOLDER/hookward_VERSION_ARCH.deb, and prints that
-# path. DEBFULLNAME and DEBEMAIL name the maintainer.
+# path. LICENCES holds the output of licences.sh. DEBFULLNAME and DEBEMAIL name the maintainer.
 set -euo pipefail
-if (($# != 2)) || [[ ! -f $1 || ! -x $1 ]]; then
-    echo "Usage: $0 BINARY FOLDER" >&2
+if (($# != 3)) || [[ ! -f $1 || ! -x $1 || ! -s $2 ]]; then
+    echo "Usage: $0 BINARY LICENCES FOLDER" >&2
     exit 2
 fi
 binary=$(realpath "$1")
-output=$(realpath --canonicalize-missing "$2")
+licences=$(realpath "$2")
+output=$(realpath --canonicalize-missing "$3")
 repository=$(cd "$(dirname "$0")/.." && pwd)
 deploy=$repository/deploy
 
@@ -45,6 +46,7 @@ usr/bin/hookward completions zsh | put usr/share/zsh/vendor-completions/_hookwar
 usr/bin/hookward completions fish | put usr/share/fish/vendor_completions.d/hookward.fish
 
 cat "$deploy/debian/copyright" "$repository/LICENSE" | put usr/share/doc/hookward/copyright
+gzip -9n <"$licences" | put usr/share/doc/hookward/licences.gz
 gzip -9n <<CHANGELOG | put usr/share/doc/hookward/changelog.gz
 hookward ($version) unstable; urgency=medium
 
