@@ -61,13 +61,14 @@ impl MessagePool {
     }
 
     /// Loads `wanted` in order, as far as the budget allows. The first `unbudgeted` bytes, rounded
-    /// up to a whole event, are loaded even if the budget is spent.
+    /// up to a whole event, are loaded even if the budget is spent. Also returns those whose stored
+    /// event is damaged.
     pub async fn load(
         &self,
         store: &Store,
         wanted: &[Due],
         unbudgeted: u64,
-    ) -> store::Result<Vec<Delivery>> {
+    ) -> store::Result<(Vec<Delivery>, Vec<Due>)> {
         let _alone = match wanted.iter().any(is_shared) {
             true => Some(self.loading_large.lock().await),
             false => None,
@@ -89,11 +90,19 @@ impl MessagePool {
         if !missing.is_empty() {
             read.extend(store.messages(&missing).await?);
         }
-        let deliveries = chosen.into_iter().filter_map(|(due, known)| {
-            let loaded = known.or_else(|| Some(self.add(&due, read.remove(&due.seq)?)))?;
-            Some(Delivery { due, loaded })
-        });
-        Ok(deliveries.collect())
+        let (mut deliveries, mut damaged) = (Vec::new(), Vec::new());
+        for (due, known) in chosen {
+            match (known, read.remove(&due.seq)) {
+                (Some(loaded), _) => deliveries.push(Delivery { due, loaded }),
+                (None, Some(Some(message))) => {
+                    deliveries.push(Delivery { loaded: self.add(&due, message), due })
+                }
+                (None, Some(None)) => damaged.push(due),
+                // It was discarded and pruned since it was found due.
+                (None, None) => {}
+            }
+        }
+        Ok((deliveries, damaged))
     }
 }
 

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use super::live_buffer::{LiveBuffer, LiveBuffers, State};
 use super::message_pool::Delivery;
-use crate::store::{self, AT_ONCE, Controls, Due, DueQuery, Order, Partition, Settled, Store};
+use crate::store::{
+    self, AT_ONCE, Controls, Due, DueQuery, Order, Outcome, Partition, Settled, Store,
+};
 
 /// The most that is read or buffered at a time. One event may go past `MAX_BYTES`.
 pub const MAX_EVENTS: usize = 256;
@@ -119,7 +121,7 @@ impl DeliveryQueue {
     }
 
     /// Refills from the store, leaving out the events that are `on_their_way`. Also returns the
-    /// postponements of those that must wait for an earlier event.
+    /// outcomes of those that cannot be sent: they must wait for an earlier event, or are damaged.
     pub async fn read(
         &mut self,
         order: Order,
@@ -147,10 +149,13 @@ impl DeliveryQueue {
         if controls.is_stopped() {
             return Ok((controls, Vec::new()));
         }
-        let (found, waiting) = (due.len(), self.hold_back(&mut due).await?);
+        let (found, mut unsent) = (due.len(), self.hold_back(&mut due).await?);
         let wanted = self.choose(due);
         let unbudgeted = UNBUDGETED_BYTES.saturating_sub(bytes_in_flight);
-        self.ready = self.buffers.pool.load(&self.store, &wanted, unbudgeted).await?.into();
+        let (loaded, damaged) = self.buffers.pool.load(&self.store, &wanted, unbudgeted).await?;
+        let dead = || Outcome::Dead { reason: "the stored event is damaged".into() };
+        unsent.extend(damaged.iter().map(|due| due.settled(dead(), None)));
+        self.ready = loaded.into();
         self.read_at = Instant::now();
         self.read_through =
             self.ready.iter().map(|it| it.due.seq).fold(self.read_through, i64::max);
@@ -159,7 +164,7 @@ impl DeliveryQueue {
         {
             *state = State::Behind;
         }
-        Ok((controls, waiting))
+        Ok((controls, unsent))
     }
 
     async fn hold_back(&mut self, due: &mut Vec<Due>) -> store::Result<Vec<Settled>> {

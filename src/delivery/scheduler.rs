@@ -211,15 +211,17 @@ impl Scheduler {
     async fn read_store(&mut self) -> bool {
         let mut on_their_way = self.recorder.events();
         on_their_way.extend(self.in_flight.keys());
-        let Ok((controls, waiting)) = self
+        let Ok((controls, unsent)) = self
             .queue
             .read(self.breaker.order(), &on_their_way, self.in_flight.values().sum())
             .await
         else {
             return false;
         };
-        if !waiting.is_empty() {
-            self.recorder.add(waiting, None);
+        if !unsent.is_empty() {
+            let dead = unsent.iter().filter(|it| matches!(it.outcome, Outcome::Dead { .. }));
+            self.meters.dead.inc_by(dead.count() as u64);
+            self.recorder.add(unsent, None);
         }
         let may_send = !controls.is_stopped();
         // While something is unrecorded, the breaker knows more than the store does.

@@ -156,8 +156,8 @@ impl Store {
     }
 
     /// Loads the events with these sequence numbers, and returns each with its number, in any order.
-    /// A damaged event is left out, and is made dead so that it holds up no other.
-    pub async fn messages(&self, events: &[i64]) -> Result<Vec<(i64, Message)>> {
+    /// A damaged event has no message.
+    pub async fn messages(&self, events: &[i64]) -> Result<Vec<(i64, Option<Message>)>> {
         let mut tx = self.begin(Access::ReadForDelivery).await?;
         let sql = format!(
             "SELECT seq, source, id, type, traceparent, {}
@@ -165,28 +165,16 @@ impl Store {
             envelopes::columns(&*tx),
             tx.in_list()
         );
-        let (mut messages, mut damaged) = (Vec::new(), Vec::new());
-        for mut row in tx.rows(&sql, params![events]).await? {
+        let read = |row: &mut Row| {
             let (seq, source, id, kind) = (row.next()?, row.next()?, row.next()?, row.next()?);
             let trace =
                 row.next::<String>()?.parse().unwrap_or_else(|()| trace::Context::new(false));
-            match envelopes::read(seq, &mut row)? {
-                Envelope { body: Body::Damaged, .. } => damaged.push(seq),
-                envelope => messages.push((seq, Message::new(source, id, kind, trace, &envelope))),
-            }
-        }
-        drop(tx);
-        if !damaged.is_empty() {
-            let mut tx = self.begin(Access::Record).await?;
-            let sql = format!(
-                "UPDATE deliveries SET state = 'dead', due_at = 0, detail = 'the stored event is damaged'
-                 WHERE event {} AND state = 'pending'",
-                tx.in_list()
-            );
-            tx.execute(&sql, params![&damaged]).await?;
-            tx.commit().await?;
-        }
-        Ok(messages)
+            Ok(match envelopes::read(seq, row)? {
+                Envelope { body: Body::Damaged, .. } => (seq, None),
+                envelope => (seq, Some(Message::new(source, id, kind, trace, &envelope))),
+            })
+        };
+        tx.query(&sql, params![events], read).await
     }
 
     /// Records how deliveries went, and the destination's health if that has changed.

@@ -74,6 +74,7 @@ fn a_damaged_event_is_dead_with_the_reason_and_holds_up_no_other() {
         );
     }
     gateway.wait_for_log("is damaged");
+    gateway.wait_for_metric(r#"deliveries_total{destination="app",outcome="dead"}"#, 2);
 }
 
 #[test]

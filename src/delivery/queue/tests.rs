@@ -77,7 +77,8 @@ async fn every_batch_is_what_the_store_would_give() {
                     store.messages(&Vec::from_iter(due.iter().map(|it| it.seq))).await.unwrap();
                 expected.sort_by_key(|(seq, _)| *seq);
                 let (batch, is_from_memory) = next(&mut queue, &numbers).await;
-                let expected = expected.iter().map(|(seq, it)| (*seq, it.trace, it.cloudevent()));
+                let expected = expected.iter().map(|(seq, it)| (*seq, it.as_ref().unwrap()));
+                let expected = expected.map(|(seq, it)| (seq, it.trace, it.cloudevent()));
                 let got = batch.iter().map(|it| {
                     (it.due.seq, it.loaded.message.trace, it.loaded.message.cloudevent())
                 });
