@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use async_trait::async_trait;
 use jiff::Timestamp;
 
-use super::backend::Access;
+use super::backend::{Access, Tx};
 use super::duplicates::{self, DuplicateMatch, Found, KeyQuery, Recognised, Seen};
 use super::envelopes::Compressed;
 use super::outbox::AT_ONCE;
@@ -235,20 +235,33 @@ impl Store {
             receipts.push(Some(Receipt::Judged(outcomes)));
         }
 
-        let mut numbers = Vec::new();
-        if !new_events.is_empty() {
-            numbers = tx.insert(&new_events).await?;
-            for (seq, new) in numbers.iter().zip(&new_events) {
-                self.park_undecided(&mut *tx, *seq, &new.routed.undecided, queued_at).await?;
-            }
-            // Some events repeat another in this group. Now that the first copies are stored, this
-            // records the repeats' signed times and fingerprints against them.
-            duplicates::recognise(&mut *tx, &copies_within).await?;
-        }
-        tx.commit().await?;
+        let numbers = self.store_and_commit(tx, &new_events, &copies_within).await?;
         let stored = Vec::from_iter(numbers.into_iter().zip(new_events));
         self.0.watcher.get().inspect(|watcher| watcher.events_added(&stored));
         Ok(receipts)
+    }
+
+    /// Returns each new event's sequence number. `copies_within` repeat another event of this group.
+    async fn store_and_commit(
+        &self,
+        mut tx: Box<dyn Tx + '_>,
+        new_events: &[NewEvent<'_>],
+        copies_within: &[&Event],
+    ) -> Result<Vec<i64>> {
+        if new_events.is_empty() {
+            return tx.commit().await.map(|()| Vec::new());
+        }
+        if copies_within.is_empty() && new_events.iter().all(|it| it.routed.undecided.is_empty()) {
+            return tx.insert_and_commit(new_events).await;
+        }
+        let numbers = tx.insert(new_events).await?;
+        for (seq, new) in numbers.iter().zip(new_events) {
+            self.park_undecided(&mut *tx, *seq, &new.routed.undecided, new.queued_at).await?;
+        }
+        // Now that the first copies are stored, this records the repeats' signed times and
+        // fingerprints against them.
+        duplicates::recognise(&mut *tx, copies_within).await?;
+        tx.commit().await.map(|()| numbers)
     }
 
     /// When the request's new events are due, or why it is refused.

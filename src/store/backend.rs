@@ -9,11 +9,11 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tracing::error;
 
-use super::admit::Admit;
+use super::admit::{Admit, NewEvent};
 use super::envelopes::Compression;
 use super::outbox::Outbox;
 use super::search::Search;
-use super::sql::Sql;
+use super::sql::{Row, Sql};
 use super::{Error, Partition, Result};
 use crate::model::budgets::{Budgets, Charge};
 
@@ -76,6 +76,9 @@ pub trait Backend: Send + Sync {
     }
 }
 
+/// The latest signed time of any pruned event, and the revision of the subscriptions.
+pub const MARKS: &str = "SELECT f.value, s.value FROM marks f, marks s WHERE f.name = 'forgotten_through' AND s.name = 'subscriptions'";
+
 /// A connection, in a transaction if it writes. Dropping it rolls that back.
 ///
 /// While holding a write transaction, await nothing but its own methods: on SQLite it blocks
@@ -83,6 +86,18 @@ pub trait Backend: Send + Sync {
 #[async_trait]
 pub trait Tx: Sql + Admit + Outbox + Search {
     async fn commit(self: Box<Self>) -> Result<()>;
+
+    /// A backend may do both in one round trip.
+    async fn insert_and_commit(mut self: Box<Self>, events: &[NewEvent<'_>]) -> Result<Vec<i64>> {
+        let numbers = self.insert(events).await?;
+        self.commit().await.map(|()| numbers)
+    }
+
+    /// The result of [`MARKS`], from a moment after the last call of [`Admit::originals`] looked
+    /// its keys up. A backend may have read it in the round trip of that call.
+    async fn marks(&mut self) -> Result<Vec<Row>> {
+        self.rows(MARKS, &[]).await
+    }
 
     /// Fails unless the database can be written.
     async fn probe(&mut self) -> Result<()>;

@@ -76,14 +76,13 @@ impl Store {
         self.0.routes.known.lock().all.as_ref().map(|(_, routes)| Arc::clone(routes))
     }
 
-    /// Returns the routes and, from the same round trip, the latest signed time of any pruned event.
+    /// Returns the routes, and the latest signed time of any pruned event.
     /// That time only rises, so a request signed before it stays refused even if `retention` is raised.
     pub(super) async fn routes_and_horizon(
         &self,
         tx: &mut (dyn Tx + '_),
     ) -> Result<(Arc<[Route]>, Timestamp)> {
-        let sql = "SELECT f.value, s.value FROM marks f, marks s WHERE f.name = 'forgotten_through' AND s.name = 'subscriptions'";
-        let mut marks = tx.rows(sql, &[]).await?.pop().ok_or(Error::Unavailable)?;
+        let mut marks = tx.marks().await?.pop().ok_or(Error::Unavailable)?;
         let (forgotten_through, revision) = (marks.next()?, marks.next()?);
         let cached = self.0.routes.known.lock().all.clone();
         if let Some((_, routes)) = cached.filter(|(read_at, _)| *read_at == revision) {

@@ -1,4 +1,5 @@
-//! Admission on PostgreSQL, a whole group to each round trip.
+//! Admission on PostgreSQL. A group of new events takes two round trips: one to look them up, and
+//! one to insert them and commit.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -9,6 +10,7 @@ use jiff::Timestamp;
 use super::value::{Typed, column, escape};
 use super::{Lock, Transaction};
 use crate::store::admit::{Admit, NewEvent};
+use crate::store::backend::MARKS;
 use crate::store::duplicates::{Found, Key, KeyQuery};
 use crate::store::sql::Row;
 use crate::store::{Error, Result};
@@ -85,11 +87,12 @@ impl Admit for Transaction<'_> {
             &column(queries, |it| it.since.as_millisecond()),
         ];
         // The look-up is a statement of its own, so that it takes its snapshot once the locks are held.
-        let [(locked, _), (found, _)] =
-            &mut self.run(&[(&lock, &[&distinct]), (LOOK_UP, &columns)]).await?[..]
+        let [(locked, _), (found, _), (marks, _)] =
+            &mut self.run(&[(&lock, &[&distinct]), (LOOK_UP, &columns), (MARKS, &[])]).await?[..]
         else {
             return Err(Error::Unavailable);
         };
+        self.marks = Some(std::mem::take(marks));
         let locked: BTreeSet<i64> = locked.iter_mut().map(Row::next).collect::<Result<_>>()?;
         let read = |(key, row): (i32, &mut Row)| match locked.contains(&key.into()) {
             true => Ok(Found::Locked),
@@ -99,6 +102,16 @@ impl Admit for Transaction<'_> {
     }
 
     async fn insert(&mut self, new: &[NewEvent<'_>]) -> Result<Vec<i64>> {
+        self.insert_events(new, false).await
+    }
+}
+
+impl Transaction<'_> {
+    pub(super) async fn insert_events(
+        &mut self,
+        new: &[NewEvent<'_>],
+        commits: bool,
+    ) -> Result<Vec<i64>> {
         let events = column(new, |it| &*it.event);
         let payloads = column(new, |it| it.compressed.payload_row(&it.event.envelope));
         let columns: [&dyn Typed; _] = [
@@ -122,7 +135,9 @@ impl Admit for Transaction<'_> {
             &column(new, |it| it.routed.ordered.join(",")),
         ];
         self.has_stored_events = true;
-        self.run_one((&INSERT, &columns)).await?.0.iter_mut().map(Row::next).collect()
+        let (mut numbers, _) =
+            self.send(&[(&INSERT, &columns)], commits).await?.pop().unwrap_or_default();
+        numbers.iter_mut().map(Row::next).collect()
     }
 }
 

@@ -2,8 +2,8 @@
 //!
 //! A pooler such as PgBouncer may give each transaction another server process, and shares those
 //! with other applications. So nothing here outlasts a transaction: each begins with its own
-//! `SET LOCAL`s, in the same round trip as its first statement. Statements are prepared by name only
-//! on a connection that is known to be direct.
+//! `SET LOCAL`s, in the same round trip as its first statement. Only a connection that is known to
+//! be direct keeps its settings, and prepares statements by name.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -31,12 +31,14 @@ pub const COMMIT: &str = "COMMIT /* hookward */";
 ///
 /// Every query here is written for an index. The planner is held to that, since a plan made while
 /// the tables were empty would otherwise be kept as they fill.
-const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
+const SETTINGS: &str = "
     SET LOCAL search_path = hookward; SET LOCAL client_min_messages = warning;
     SET LOCAL idle_in_transaction_session_timeout = '8s'; SET LOCAL statement_timeout = '20s';
     SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_hashjoin = off;
     SET LOCAL enable_mergejoin = off; SET LOCAL enable_material = off;
-    SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL jit = off;
+    SET LOCAL plan_cache_mode = force_generic_plan; SET LOCAL jit = off;";
+
+const CHECK_SERVER: &str = "
     SELECT pg_is_in_recovery(), current_setting('transaction_read_only'),
            CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
 
@@ -64,12 +66,30 @@ pub struct Connection {
     /// Set when the server was found read-only. After a switch-over it would go on answering with
     /// old data, so the connection is not used again.
     pub is_stale: AtomicBool,
+    /// Whether the session has `SETTINGS`, so that its transactions need not repeat them.
+    has_settings: bool,
     prepared: HashMap<(String, Vec<Type>), tokio_postgres::Statement>,
 }
 
 impl Connection {
     pub fn new(connected: Connected, backend: Option<i32>) -> Self {
-        Self { connected, backend, is_stale: false.into(), prepared: HashMap::new() }
+        Self {
+            connected,
+            backend,
+            is_stale: false.into(),
+            has_settings: false,
+            prepared: HashMap::new(),
+        }
+    }
+
+    /// Makes `SETTINGS` last for the whole session, if the connection is direct. They include a
+    /// time-out, so this is not for a connection that migrates or builds an index.
+    pub async fn keep_settings(&mut self) -> Result<(), Error> {
+        if self.backend.is_some() {
+            self.connected.client.batch_execute(&SETTINGS.replace("SET LOCAL", "SET")).await?;
+            self.has_settings = true;
+        }
+        Ok(())
     }
 
     /// Sends `begin`, the statements and, if asked, the commit in one round trip. Returns the output
@@ -80,17 +100,16 @@ impl Connection {
         statements: &[Statement<'_>],
         commits: bool,
     ) -> Result<Vec<Output>, Error> {
-        let client = &self.connected.client;
         if self.prepared.len() >= MAX_PREPARED {
             self.prepared.clear();
         }
-        let mut calls = Vec::new();
+        let (client, mut calls) = (&self.connected.client, Vec::new());
         for (sql, values) in statements {
             let key = ((*sql).to_owned(), values.iter().map(|it| it.sql_type()).collect());
             let mut prepared = self.prepared.get(&key).cloned();
             if prepared.is_none() && self.backend.is_some() {
                 // Preparing needs the transaction's `search_path`.
-                start(client, begin.take(), &self.is_stale).await?;
+                self.start(begin.take()).await?;
                 let statement = client.prepare_typed(sql, &key.1).await?;
                 prepared = Some(self.prepared.entry(key).or_insert(statement).clone());
             }
@@ -99,33 +118,35 @@ impl Connection {
         let commit =
             async { if commits { Ok(client.batch_execute(COMMIT).await?) } else { Ok(()) } };
         // A call is sent when it is first polled, and both joins poll in order.
-        let ((), outputs, ()) = tokio::try_join!(biased; start(client, begin, &self.is_stale), try_join_all(calls), commit)?;
+        let ((), outputs, ()) =
+            tokio::try_join!(biased; self.start(begin), try_join_all(calls), commit)?;
         if self.connected.has_skipped_standby() { Err(Error::NotReplicated) } else { Ok(outputs) }
     }
-}
 
-/// The role of the server is checked each time, because a pooler may have moved to another.
-async fn start(client: &Client, begin: Option<Begin>, is_stale: &AtomicBool) -> Result<(), Error> {
-    let sql = match begin {
-        None => return Ok(()),
-        Some(Begin::Read | Begin::Write) => BEGIN.to_owned(),
-        Some(Begin::Admit) => format!("{BEGIN}; SET LOCAL lock_timeout = '250ms'"),
-        Some(Begin::Upkeep) => {
-            format!("{BEGIN}; SELECT pg_advisory_xact_lock({}, 0)", Lock::Upkeep as i32)
+    /// The role of the server is checked each time, because a pooler may have moved to another.
+    async fn start(&self, begin: Option<Begin>) -> Result<(), Error> {
+        let Some(begin) = begin else { return Ok(()) };
+        let settings = if self.has_settings { "" } else { SETTINGS };
+        let more = match begin {
+            Begin::Read | Begin::Write => String::new(),
+            Begin::Admit => "SET LOCAL lock_timeout = '250ms'".into(),
+            Begin::Upkeep => format!("SELECT pg_advisory_xact_lock({}, 0)", Lock::Upkeep as i32),
+        };
+        let sql =
+            format!("BEGIN ISOLATION LEVEL READ COMMITTED; {settings} {CHECK_SERVER}; {more}");
+        let answers = self.connected.client.simple_query(&sql).await?;
+        let role = answers.iter().find_map(|answer| match answer {
+            SimpleQueryMessage::Row(row) => row.try_get(0).ok()?.zip(row.try_get(1).ok()?),
+            _ => None,
+        });
+        match role {
+            Some(("f", "on")) if begin != Begin::Read => Err(Error::ReadOnly),
+            Some(("f", read_only)) => {
+                self.is_stale.fetch_or(read_only == "on", Relaxed);
+                Ok(())
+            }
+            _ => Err(Error::Standby),
         }
-    };
-    let answers = client.simple_query(&sql).await?;
-    let role = answers.iter().find_map(|answer| match answer {
-        SimpleQueryMessage::Row(row) => row.try_get(0).ok()?.zip(row.try_get(1).ok()?),
-        _ => None,
-    });
-    match role {
-        Some(("f", "on")) if begin != Some(Begin::Read) => Err(Error::ReadOnly),
-        Some(("f", read_only)) => {
-            is_stale.fetch_or(read_only == "on", Relaxed);
-            Ok(())
-        }
-        _ => Err(Error::Standby),
     }
 }
 

@@ -24,7 +24,9 @@ impl Manager for Server {
     type Error = Error;
 
     async fn create(&self) -> Result<Connection, Error> {
-        self.connect().await
+        let mut connection = self.connect().await?;
+        within(CONNECT_WITHIN, connection.keep_settings()).await?;
+        Ok(connection)
     }
 
     async fn recycle(&self, connection: &mut Connection, _: &Metrics) -> RecycleResult<Error> {

@@ -7,7 +7,8 @@ use super::connection::{ANSWER_WITHIN, Begin, Output, Statement, within};
 use super::indexes::REFERENCE_KEY;
 use super::value::Typed;
 use super::{Error, Server};
-use crate::store::backend::{Faults, Tx};
+use crate::store::admit::NewEvent;
+use crate::store::backend::{Faults, MARKS, Tx};
 use crate::store::search::Search;
 use crate::store::sql::{Param, Query, Row, Sql};
 use crate::store::{self, Result};
@@ -37,6 +38,8 @@ pub struct Transaction<'a> {
     /// Stays set if a call fails or is given up halfway.
     is_open: bool,
     pub(super) has_stored_events: bool,
+    /// The result of [`MARKS`], if it was read ahead.
+    pub(super) marks: Option<Vec<Row>>,
     faults: &'a Faults,
 }
 
@@ -48,6 +51,7 @@ impl<'a> Transaction<'a> {
             commits_each_call: begin == Begin::Read,
             is_open: false,
             has_stored_events: false,
+            marks: None,
             faults,
         }
     }
@@ -66,7 +70,11 @@ impl<'a> Transaction<'a> {
         Ok(self.run(&[statement]).await?.pop().unwrap_or_default())
     }
 
-    async fn send(&mut self, statements: &[Statement<'_>], commits: bool) -> Result<Vec<Output>> {
+    pub(super) async fn send(
+        &mut self,
+        statements: &[Statement<'_>],
+        commits: bool,
+    ) -> Result<Vec<Output>> {
         let connection = self.connection.as_deref_mut().ok_or(store::Error::Unavailable)?;
         let begin = (!std::mem::replace(&mut self.is_open, true)).then_some(self.begin);
         match within(ANSWER_WITHIN, connection.run(begin, statements, commits)).await {
@@ -104,6 +112,17 @@ impl Tx for Transaction<'_> {
     async fn commit(mut self: Box<Self>) -> Result<()> {
         let must_write = self.begin == Begin::Admit && !self.has_stored_events;
         self.send(if must_write { &WRITE_FOR_THE_STANDBY } else { &[] }, true).await.map(drop)
+    }
+
+    async fn insert_and_commit(mut self: Box<Self>, events: &[NewEvent<'_>]) -> Result<Vec<i64>> {
+        self.insert_events(events, true).await
+    }
+
+    async fn marks(&mut self) -> Result<Vec<Row>> {
+        match self.marks.take() {
+            Some(marks) => Ok(marks),
+            None => self.rows(MARKS, &[]).await,
+        }
     }
 
     /// Beginning checks that the server can be written, and committing that its standby follows.
