@@ -23,7 +23,10 @@ impl Encoding {
     /// Takes either case of hex, and either alphabet of base64 with or without padding.
     pub fn decode(self, text: &str) -> Option<Vec<u8>> {
         match self {
-            Self::Hex => hex::decode(text).ok(),
+            Self::Hex => {
+                let mut bytes = vec![0; text.len() / 2];
+                hex::decode_to_slice(text, &mut bytes).ok().map(|()| bytes)
+            }
             Self::Base64 => {
                 let text = text.trim_end_matches('=');
                 BASE64_STANDARD_NO_PAD

@@ -1,7 +1,5 @@
 //! Checking a signature that a provider file describes.
 
-use indexmap::IndexSet;
-
 use super::{Evidence, VerifyError, bound_secret, crypto};
 use crate::model::request::Request;
 use crate::provider::keys::{self, Clue};
@@ -10,9 +8,6 @@ use crate::provider::source::Source;
 use crate::provider::{Proof, Scope, Signature, TemplateValues};
 use crate::support::secret::Secret;
 use crate::support::sha256;
-
-/// Each timestamp means hashing the body again, so only this many from one request are tried.
-const MAX_TIMESTAMPS: usize = 2;
 
 pub fn check<'a>(
     source: &Source,
@@ -76,13 +71,13 @@ fn check_one<'a>(
     let needed = texts.iter().any(|text| text.has_timestamp());
     let elsewhere =
         needed.then(|| scope.find(proof.signed_time.as_ref()?.place.as_ref()?)).flatten();
-    let mut timestamps: IndexSet<_> = lines.iter().flat_map(|it| format.timestamps(it)).collect();
-    if timestamps.is_empty() {
-        timestamps.insert(elsewhere.as_deref().unwrap_or_default());
-    }
+    // Each timestamp means hashing the body again, so only the first two different ones are tried.
+    let mut written = lines.iter().flat_map(|it| format.timestamps(it));
+    let first = written.next().or(elsewhere.as_deref()).unwrap_or_default();
+    let timestamps = [Some(first), written.find(|it| *it != first)];
 
     for (text, key) in texts.iter().flat_map(|text| keys.iter().map(move |key| (text, key))) {
-        let timestamps = timestamps.iter().take(MAX_TIMESTAMPS);
+        let timestamps = timestamps.iter().flatten();
         for (timestamp, body) in
             timestamps.flat_map(|it| request.bodies().map(move |body| (*it, body)))
         {
