@@ -96,10 +96,8 @@ impl Breaker {
     /// Takes from the stored health a wait that another partition began, and any later success.
     pub fn learn_from_other_partitions(&mut self, stored: Health, now: Timestamp) {
         if stored.succeeded_at > self.health.succeeded_at {
-            (self.health.succeeded_at, self.health.deaths) = (stored.succeeded_at, 0);
-            self.failing.clear();
-            self.unanswered.clear();
-            self.close(now);
+            self.health.succeeded_at = stored.succeeded_at;
+            self.forget_failures(now);
         }
         if stored.wait_until > self.health.wait_until.max(Some(now)) {
             self.adopt(stored, now);
@@ -210,13 +208,17 @@ impl Breaker {
             }
             self.full_queues.retain(|_, full| full.probe_at > abandoned && full.taken < MAX_EVENTS);
         }
+        self.forget_failures(now);
+        if self.retry_schedule.is_some() {
+            self.health.succeeded_at = Some(now);
+        }
+    }
+
+    fn forget_failures(&mut self, now: Timestamp) {
         self.close(now);
         self.failing.clear();
         self.unanswered.clear();
         self.health.deaths = 0;
-        if self.retry_schedule.is_some() {
-            self.health.succeeded_at = Some(now);
-        }
     }
 
     /// Closes the circuit, unless a wait is running: the answer to an earlier request must not

@@ -86,7 +86,8 @@ impl Store {
     /// Some is kept, since new events would only take it again.
     pub async fn shrink(&self) -> Result<()> {
         let (began, mut share) = (Instant::now(), SHRINK_FROM);
-        while began.elapsed() < LONGEST_SHRINK {
+        // PostgreSQL's own vacuum does this.
+        while !self.is_shared() && began.elapsed() < LONGEST_SHRINK {
             let (started, mut tx) = (Instant::now(), self.begin(Access::Upkeep).await?);
             let has_shrunk = tx.shrink(share).await?;
             tx.commit().await?;

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::sync::mpsc::WeakUnboundedSender;
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::leases::Request;
 use crate::store::{Lease, Partition};
 use crate::support::sha256;
 
@@ -24,6 +24,17 @@ pub struct Held {
     pub usable_until: Mutex<Instant>,
     pub should_hand_over: AtomicBool,
     pub requests: WeakUnboundedSender<Request>,
+}
+
+/// What is asked of the task that keeps the leases.
+pub enum Request {
+    Take(LeaseName, oneshot::Sender<Arc<Held>>),
+    Release {
+        name: LeaseName,
+        is_handed_over: bool,
+    },
+    /// Gives everything back, for a gateway that is stopping.
+    Leave(oneshot::Sender<()>),
 }
 
 impl LeaseName {

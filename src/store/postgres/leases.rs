@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep_until};
 use tracing::info;
 
 use super::connection::{Begin, Connection, Output, Statement, within};
-use super::lease::{Held, LeaseName};
+use super::lease::{Held, LeaseName, Request};
 use super::schema::COMPRESSED_FROM;
 use super::{Error, Lock, Server};
 use crate::store::backend::Faults;
@@ -70,16 +70,6 @@ const SURVEY: &str = "
 pub struct Leases {
     requests: mpsc::UnboundedSender<Request>,
     may_compress: Arc<AtomicBool>,
-}
-
-pub enum Request {
-    Take(LeaseName, oneshot::Sender<Arc<Held>>),
-    Release {
-        name: LeaseName,
-        is_handed_over: bool,
-    },
-    /// Gives everything back, for a gateway that is stopping.
-    Leave(oneshot::Sender<()>),
 }
 
 struct Keeper {
