@@ -108,12 +108,12 @@ async fn destinations_share_a_large_event_and_the_budget_but_none_is_starved() {
     let (store, queue) = queue(&folder).await;
     add(&store, "ours", 40, 1 << 20).await;
     let (pool, (_, due)) = (&queue.buffers.pool, store.due(&oldest(40, &[])).await.unwrap());
-    let (one, other) =
+    let ((one, _), (other, _)) =
         tokio::try_join!(pool.load(&store, &due, 0), pool.load(&store, &due, 0)).unwrap();
     // Each event takes just over 2 MiB, since its padding is both a fact and in the payload.
     assert_eq!((one.len(), other.len()), (31, 31));
     assert!(one.iter().zip(&other).all(|(a, b)| Arc::ptr_eq(&a.loaded, &b.loaded)));
-    assert_eq!(pool.load(&store, &due[31..], UNBUDGETED_BYTES).await.unwrap().len(), 1);
+    assert_eq!(pool.load(&store, &due[31..], UNBUDGETED_BYTES).await.unwrap().0.len(), 1);
     drop((one, other));
-    assert_eq!(pool.load(&store, &due[31..], 0).await.unwrap().len(), 9);
+    assert_eq!(pool.load(&store, &due[31..], 0).await.unwrap().0.len(), 9);
 }
