@@ -201,7 +201,7 @@ impl Command {
             Self::Serve { print } => {
                 return run_gateway(ConfigLoader { file: config_file.map(Path::to_owned), print });
             }
-            Self::Check => check(&Config::load(config_file, Needs::Everything)?, out)?,
+            Self::Check => check(config_file, out)?,
             Self::Doctor(doctor) => {
                 doctor.run(&Config::load(config_file, Needs::Everything)?, out)?
             }
@@ -272,7 +272,8 @@ fn confirm(question: &str, is_confirmed: bool) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn check(config: &Config, out: &mut impl Write) -> io::Result<()> {
+fn check(config_file: Option<&Path>, out: &mut impl Write) -> anyhow::Result<()> {
+    let config = Config::load(config_file, Needs::Everything)?;
     for (name, source) in &config.sources {
         writeln!(
             out,
@@ -294,5 +295,8 @@ fn check(config: &Config, out: &mut impl Write) -> io::Result<()> {
     if let Some(notice) = config.edition_notice() {
         writeln!(io::stderr(), "note: {notice}")?;
     }
-    writeln!(out, "The configuration is valid.")
+    if config_file.is_none() {
+        writeln!(out, "No file was read, so all of this comes from the environment.")?;
+    }
+    Ok(writeln!(out, "The configuration is valid.")?)
 }

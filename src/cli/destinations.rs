@@ -211,6 +211,9 @@ fn attempts(client: &Client, out: &mut impl Write, path: &str) -> anyhow::Result
     };
     let page = client.list(path, &crate::admin::route::Nothing {}, 50)?;
     client.show(out, &page, |out, page| {
+        if page.items.is_empty() {
+            return writeln!(out, "No attempt is recorded yet.");
+        }
         table::print(out, &["TIME", "TYPE", "EVENT", "TOOK", "RESULT"], page.items.iter().map(row))
     })
 }

@@ -9,17 +9,22 @@ use super::destinations::print_destinations;
 use super::table;
 use crate::admin::status::Overview;
 use crate::model::queue::QueueState;
-use crate::support::text::printable;
+use crate::support::text::{counted, printable};
 
 /// Fails if anything needs an operator, so that a script can use it as a check.
 pub fn run(client: &Client, out: &mut impl Write) -> anyhow::Result<()> {
     let overview: Overview = client.call("GET", "status", &())?;
     client.show(out, &overview, print)?;
     ensure!(overview.ready, "the gateway cannot store events");
-    ensure!(
-        overview.destinations.iter().all(|it| !it.is_stopped() && it.dead == 0),
-        "a destination needs attention"
-    );
+    for destination in &overview.destinations {
+        let attention = format!("a destination needs attention: {}", printable(&destination.name));
+        ensure!(!destination.is_stopped(), "{attention} is {}", destination.state.word());
+        ensure!(
+            destination.dead == 0,
+            "{attention} has {}; see `hookward events list --status dead`",
+            counted(destination.dead, "dead event", "dead events")
+        );
+    }
     ensure!(queues(&overview).all(|it| it.trouble.is_none()), "a queue needs attention");
     ensure!(
         overview.sources.iter().all(|it| it.catch_up_trouble.is_none()),
@@ -81,6 +86,9 @@ fn print(out: &mut impl Write, overview: &Overview) -> io::Result<()> {
     let rows = queues(overview)
         .map(|it| vec![it.name.clone(), it.messages.to_string(), it.consumers.to_string()]);
     section(out, &["QUEUE", "MESSAGES", "CONSUMERS"], rows)?;
+    if queues(overview).any(|it| it.consumers == 0) {
+        writeln!(out, "These counts are up to 10 s old.")?;
+    }
     table::print_warnings(
         out,
         queues(overview).flat_map(|it| &it.trouble).chain(proxy_troubles(overview)).chain(warnings),

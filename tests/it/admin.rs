@@ -236,7 +236,7 @@ fn only_a_removed_destinations_backlog_can_be_moved_or_discarded() {
     assert!(gateway.reload(&with_sources(PRINT)));
     let status = gateway.cli(&["status"]);
     assert!(status.stdout.contains("removed"));
-    status.fails_saying(&["needs attention"]);
+    status.fails_saying(&["needs attention: old is removed"]);
     gateway.cli(&["destinations", "move", "old", "nowhere"]).fails_saying(&["No such destination"]);
     assert_eq!(
         gateway.cli(&["destinations", "move", "old", "stdout"]).succeeds(),

@@ -164,6 +164,7 @@ fn init_writes_a_valid_file_and_never_over_another() {
 
     let without_the_file = setup.env("STRIPE_WEBHOOK_SECRET", STRIPE_SECRET).run(&["check"]);
     assert!(without_the_file.stderr.contains("hookward.toml is here, but is not read"));
+    assert!(without_the_file.stdout.contains("No file was read"));
 }
 
 #[test]

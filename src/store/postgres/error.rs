@@ -13,7 +13,7 @@ pub enum Error {
     #[error("the database did not answer in time")]
     Silent,
     #[error(
-        "a commit was not confirmed in time; if the database is up, its synchronous standby may be gone"
+        "a commit was not confirmed in time; if the database is up, it is very slow, or its synchronous standby may be gone"
     )]
     Unconfirmed,
     #[error(
