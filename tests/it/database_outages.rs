@@ -149,7 +149,9 @@ fn a_gateway_frozen_in_a_commit_holds_up_only_the_retry_of_that_request() {
                  AS $$ BEGIN IF nextval('once') = 1 THEN PERFORM pg_sleep(3); END IF; RETURN NULL; END $$;
              CREATE TRIGGER linger AFTER INSERT ON events FOR EACH ROW EXECUTE FUNCTION linger()",
         );
-        let first_try = batch(&[0]);
+        // Usually the commit is sent with the insert, and a gateway that then freezes holds no lock.
+        // A repeat within the request is recorded between the two, so the transaction stays open.
+        let first_try = batch(&[0, 0]);
         frozen.connect().write([first_try.head().as_bytes(), &first_try.body].concat()).unwrap();
         let stuck = wait_for("its transaction", || {
             Some(setup.count(&format!(
@@ -166,9 +168,11 @@ fn a_gateway_frozen_in_a_commit_holds_up_only_the_retry_of_that_request() {
                 healthy.send(&payment(&format!("other {n}"))).is_new();
                 assert!(healthy.is_ready());
             }
-            let is_still_stuck =
-                setup.count(&format!("SELECT count(*) FROM {OURS} AND pid = {stuck}"));
-            assert_eq!((is_still_stuck, retrying.is_finished()), (1, false));
+            let left_open = format!(
+                "SELECT count(*) FROM {OURS} AND pid = {stuck} AND state = 'idle in transaction'"
+            );
+            wait_until("the transaction to be left open", || setup.count(&left_open) == 1);
+            assert!(!retrying.is_finished());
         });
         frozen.signal(Signal::CONT);
         assert_eq!(printed_by(&[frozen, healthy]).len(), 10 + retry.len());
