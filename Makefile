@@ -39,17 +39,26 @@ lint:
 	target/venv/bin/kubernetes-validate --strict --quiet deploy/kubernetes/*.yaml
 	target/venv/bin/ruff check examples
 	target/venv/bin/mypy --strict examples
-	target/venv/bin/cargo-deny --locked check licenses bans sources
+	target/cargo-deny/bin/cargo-deny --locked check licenses bans sources
 
 clippy:
 	MAKEFLAGS= cargo clippy --locked --all-targets -- -D warnings
 
-tools:
+tools: target/cargo-deny/bin/cargo-deny
 	@scripts/install.sh shellcheck node python $(ALSO)
 	npm install --silent
 	cd scripts/oracles && npm install --silent
 	python3 -m venv target/venv
 	target/venv/bin/pip install --quiet --disable-pip-version-check -r requirements-dev.txt
+
+# Debian has no cargo-deny. Taking conda-forge's build saves the minutes that compiling it takes.
+CARGO_DENY = 0.19.0
+target/cargo-deny/bin/cargo-deny:
+	if command -v micromamba >/dev/null; then \
+		micromamba create --yes --quiet --prefix "$(CURDIR)/target/cargo-deny" --override-channels --channel conda-forge cargo-deny=$(CARGO_DENY); \
+	else \
+		MAKEFLAGS= cargo install --locked --debug --root target/cargo-deny cargo-deny@$(CARGO_DENY); \
+	fi
 
 # The fault test at length, on one gateway and then on a fleet: make soak EVENTS=50000 FAULTS=8 SEED=7
 # FAULT_KILLS sets how many kills of a gateway go with one of each other fault, and FAULT_ORDER=0
