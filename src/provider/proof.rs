@@ -7,7 +7,7 @@ mod key;
 
 use std::time::Duration;
 
-pub use algorithm::Algorithm;
+pub use algorithm::{Algorithm, Family};
 use format::Format;
 pub use jwt_rules::JwtRules;
 pub use key::Encoding;
@@ -183,7 +183,9 @@ impl Proof {
     fn weakness(&self) -> Option<&'static str> {
         let dated_at = self.signed_time.as_ref().map(|signed_time| signed_time.place.as_ref());
         if let Some(signature) = self.signature() {
-            if signature.algorithm.is_plain_digest() && !signature.all(SignedText::has_secret) {
+            if signature.algorithm.family() == Family::PlainDigest
+                && !signature.all(SignedText::has_secret)
+            {
                 return Some("a plain digest proves nothing unless `signs` includes {secret}");
             }
             if dated_at.is_none() && signature.texts.iter().any(SignedText::has_timestamp) {

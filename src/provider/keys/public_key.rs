@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
 
+use crate::provider::proof::Family;
 use crate::provider::{Algorithm, Encoding};
 
 /// The AlgorithmIdentifier of each kind of key, in DER (RFC 3279 and 5480).
@@ -25,10 +26,10 @@ pub fn from_spki(der: &[u8]) -> Option<Vec<u8>> {
 
 /// The key as providers show it: a SubjectPublicKeyInfo, except that Ed25519 and shared keys are bare.
 pub fn to_spki(algorithm: Algorithm, key: &[u8]) -> Vec<u8> {
-    let kind = match algorithm {
-        Algorithm::RsaSha1 | Algorithm::RsaSha256 | Algorithm::RsaSha512 => RSA,
-        Algorithm::EcdsaP256 | Algorithm::Es256 => P256,
-        _ => return key.into(),
+    let kind = match algorithm.family() {
+        Family::Rsa => RSA,
+        Family::P256 => P256,
+        Family::Ed25519 | Family::Hmac | Family::PlainDigest => return key.into(),
     };
     der(SEQUENCE, &[kind, &der(BIT_STRING, &[&[0], key].concat())].concat())
 }

@@ -20,21 +20,37 @@ pub enum Algorithm {
     RsaSha512,
 }
 
+/// The algorithms that take the same kind of key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    Hmac,
+    PlainDigest,
+    Ed25519,
+    P256,
+    Rsa,
+}
+
 impl Algorithm {
     /// Those of a JWT, by the name in its header.
     pub const OF_JWTS: [(&str, Self); 3] =
         [("HS256", Self::HmacSha256), ("RS256", Self::RsaSha256), ("ES256", Self::Es256)];
 
-    pub fn is_hmac(self) -> bool {
-        matches!(self, Self::HmacSha1 | Self::HmacSha256 | Self::HmacSha512)
+    pub fn family(self) -> Family {
+        match self {
+            Self::HmacSha1 | Self::HmacSha256 | Self::HmacSha512 => Family::Hmac,
+            Self::Md5 | Self::Sha1 | Self::Sha256 | Self::Sha512 => Family::PlainDigest,
+            Self::Ed25519 => Family::Ed25519,
+            Self::EcdsaP256 | Self::Es256 => Family::P256,
+            Self::RsaSha1 | Self::RsaSha256 | Self::RsaSha512 => Family::Rsa,
+        }
     }
 
-    pub fn is_plain_digest(self) -> bool {
-        matches!(self, Self::Md5 | Self::Sha1 | Self::Sha256 | Self::Sha512)
+    pub fn is_hmac(self) -> bool {
+        self.family() == Family::Hmac
     }
 
     pub fn is_public_key(self) -> bool {
-        !self.is_hmac() && !self.is_plain_digest()
+        !matches!(self.family(), Family::Hmac | Family::PlainDigest)
     }
 
     pub fn jwt_name(self) -> &'static str {

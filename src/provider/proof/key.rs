@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD};
 
-use super::Algorithm;
+use super::{Algorithm, Family};
 use crate::provider::keys::public_key;
 use crate::provider::verify::crypto;
 use crate::support::secret::Secret;
@@ -110,11 +110,11 @@ impl KeyFormat {
     }
 
     fn describe(&self, algorithm: Option<Algorithm>) -> String {
-        let what = match algorithm {
-            Some(Algorithm::Ed25519) => "an Ed25519 public key",
-            Some(Algorithm::EcdsaP256 | Algorithm::Es256) => "a P-256 public key",
-            Some(other) if other.is_public_key() => "an RSA public key",
-            _ => "a key",
+        let what = match algorithm.map(Algorithm::family) {
+            Some(Family::Ed25519) => "an Ed25519 public key",
+            Some(Family::P256) => "a P-256 public key",
+            Some(Family::Rsa) => "an RSA public key",
+            Some(Family::Hmac | Family::PlainDigest) | None => "a key",
         };
         let how = match self.encoding {
             Some(Encoding::Hex) => " in hex",

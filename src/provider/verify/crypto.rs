@@ -19,9 +19,6 @@ pub fn verifies(
     message: &[impl AsRef<[u8]>],
     signatures: &[Vec<u8>],
 ) -> bool {
-    if let Some(expected) = tag(algorithm, key, message) {
-        return signatures.iter().any(|offered| expected.ct_eq(offered).into());
-    }
     let verifier: &'static dyn VerificationAlgorithm = match algorithm {
         Algorithm::Ed25519 => &signature::ED25519,
         Algorithm::EcdsaP256 => &signature::ECDSA_P256_SHA256_ASN1,
@@ -29,7 +26,16 @@ pub fn verifies(
         Algorithm::RsaSha1 => &signature::RSA_PKCS1_2048_8192_SHA1_FOR_LEGACY_USE_ONLY,
         Algorithm::RsaSha256 => &signature::RSA_PKCS1_2048_8192_SHA256,
         Algorithm::RsaSha512 => &signature::RSA_PKCS1_2048_8192_SHA512,
-        _ => return false,
+        Algorithm::HmacSha1
+        | Algorithm::HmacSha256
+        | Algorithm::HmacSha512
+        | Algorithm::Md5
+        | Algorithm::Sha1
+        | Algorithm::Sha256
+        | Algorithm::Sha512 => {
+            let is_offered = |tag: Vec<u8>| signatures.iter().any(|it| tag.ct_eq(it).into());
+            return tag(algorithm, key, message).is_some_and(is_offered);
+        }
     };
     let (key, message) = (UnparsedPublicKey::new(verifier, key), joined(message));
     signatures
