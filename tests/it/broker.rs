@@ -1,5 +1,6 @@
 //! Delivery to RabbitMQ, in good weather and bad.
 
+use jiff::Timestamp;
 use lapin::ExchangeKind;
 use lapin::options::{BasicGetOptions, BasicRejectOptions, ExchangeDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
@@ -119,16 +120,23 @@ fn a_full_queue_is_probed_with_one_event_so_its_neighbour_gets_few_repeats() {
         &(destination(&shared_url(), &exchange) + "destinations.rabbitmq.declare = false"),
     )
     .start();
+    let started = Timestamp::now();
     (0..11).for_each(|n| gateway.send(&payment(&n.to_string())).is_new());
-    wait_until("three probes", || gateway.delivery("1")["attempts"].as_u64() >= Some(4));
+    let probe = wait_for("three probes", || {
+        Some(gateway.delivery("1")).filter(|it| it["attempts"].as_u64() >= Some(4))
+    });
+    // The waits after the first four attempts are 0.5, 1, 2 and 4 seconds.
+    let next_at: Timestamp = probe["due_at"].as_str().unwrap().parse().unwrap();
+    assert!(next_at.duration_since(started).as_secs() >= 7, "{probe}");
     let state = gateway.destination("rabbitmq");
     assert_eq!(
         [&state["state"], &state["reason"]],
         ["down", "the broker does not take payment.succeeded; a queue that it goes to may be full"]
     );
-    let mut others = Vec::from_iter(
-        ids(&client.drain(&healthy)).into_iter().filter(|id| *id != "1").map(str::to_owned),
-    );
+    let (probes, mut others): (Vec<_>, Vec<_>) =
+        ids(&client.drain(&healthy)).into_iter().map(str::to_owned).partition(|id| id == "1");
+    // One attempt may not be recorded yet.
+    assert!(probes.len() as u64 <= gateway.delivery("1")["attempts"].as_u64().unwrap() + 1);
     let count = others.len();
     others.sort();
     others.dedup();

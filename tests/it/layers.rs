@@ -25,9 +25,12 @@ fn rust_files(path: &Path) -> Vec<PathBuf> {
 /// The top-level modules that `code` names, in a file `depth` modules below the crate's root. A path
 /// that hides which, such as `crate::{a, b}`, gives an empty name.
 fn modules_used(code: &str, depth: usize) -> BTreeSet<&str> {
-    let code = code.split("#[cfg(test)]\nmod tests {").next().unwrap();
+    let (before, tests) = code.split_once("#[cfg(test)]\nmod tests {").unwrap_or((code, ""));
+    let after = tests.split_once("\n}\n").map_or("", |(_, after)| after);
     let by_super = "super::".repeat(depth);
-    let paths = code.split("crate::").skip(1).chain(code.split(&by_super).skip(1));
+    let paths = [before, after]
+        .into_iter()
+        .flat_map(|code| code.split("crate::").skip(1).chain(code.split(&by_super).skip(1)));
     paths
         .map(|path| path.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap())
         .collect()
@@ -39,6 +42,7 @@ fn no_import_points_upward() {
     let mut found = BTreeSet::new();
     for file in rust_files(&root) {
         let path = file.strip_prefix(&root).unwrap().with_extension("");
+        let path = if path.ends_with("mod") { path.parent().unwrap() } else { &path };
         let module = path.iter().next().unwrap().to_str().unwrap();
         if NOT_LAYERS.contains(&module) {
             continue;
@@ -62,4 +66,6 @@ fn no_import_points_upward() {
 fn the_check_sees_every_way_to_name_a_module() {
     let code = "use crate::a::X; use super::super::b; use super::near; fn f() { crate::c::g() } use crate::{d, e};";
     assert_eq!(modules_used(code, 2), ["", "a", "b", "c"].into());
+    let code = "#[cfg(test)]\nmod tests {\n    use crate::a;\n}\nuse crate::b;";
+    assert_eq!(modules_used(code, 1), ["b"].into());
 }

@@ -1,6 +1,7 @@
 //! One request or search must not spoil the store for the others.
 
 use std::fs;
+use std::iter::repeat_with;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
@@ -37,6 +38,7 @@ fn an_event_that_the_database_refuses_fails_alone_and_all_are_charged_once() {
 fn looping_text_searches_under_load_let_the_log_start_over() {
     let gateway = Setup::new("sources.stripe.rate_limit = 'off'").on_sqlite().start();
     let (is_done, mut largest) = (AtomicBool::new(false), 0);
+    let noise = String::from_iter(repeat_with(fastrand::alphanumeric).take(200 << 10));
     thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
@@ -49,14 +51,13 @@ fn looping_text_searches_under_load_let_the_log_start_over() {
         let statuses = Vec::from_iter((0..1000).map(|n| {
             largest = largest
                 .max(fs::metadata(gateway.setup.path("data/hookward.db-wal")).unwrap().len());
-            connection.send(&padded_payment(&n.to_string(), 200 << 10)).map(|it| it.status).ok()
+            let request = stripe(format!(r#"{{"id":"{n}","noise":"{noise}"}}"#));
+            connection.send(&request).map(|it| it.status).ok()
         }));
         is_done.store(true, SeqCst);
         assert_eq!(statuses, [Some(200); 1000]);
     });
-    assert!(
-        largest < 100 << 20,
-        "the log reached {} MiB of the 200 that were written",
-        largest >> 20
-    );
+    let stored = gateway.setup.count("SELECT sum(length(bytes)) FROM payloads");
+    assert!(stored > 140 << 20, "compression left too little to fill the log");
+    assert!(largest < 100 << 20, "the log reached {} MiB", largest >> 20);
 }

@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::io::BufReader;
 use std::net::TcpListener;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde_json::json;
@@ -214,35 +214,56 @@ fn a_retry_gets_its_share_of_a_rate_that_live_events_would_use_up() {
     );
 }
 
-/// Each of the first ten connections answers once, and hangs up on the next request.
+#[test]
+fn a_replay_gets_its_share_too() {
+    let endpoint = Endpoint::start();
+    let limited = app("app", &endpoint.url, "rate_limit = '10/s'\nburst = 1");
+    let gateway = Setup::new(&limited).with_stopped_clock().start();
+    pay(&gateway, ["replayed"]);
+    gateway.wait_until_delivered();
+    pay(&gateway, 0..100);
+    gateway.post("events/stripe/replayed/replay", json!({}));
+    for sent in 1..=8 {
+        gateway.setup.set_clock(sent * 100);
+        endpoint.wait_for(sent as usize + 1);
+    }
+    let ids = endpoint.ids();
+    assert_eq!(ids.iter().filter(|id| *id == "replayed").count(), 2, "{ids:?}");
+}
+
+/// The first request makes the gateway keep a pool, and the next ten fill it. Each of those
+/// connections then hangs up on its next request.
 #[test]
 fn a_request_that_meets_a_dead_connection_goes_again_on_a_fresh_one() {
-    let ((listener, port), all_open) = (listener(), Arc::new(Barrier::new(10)));
-    let has_hung_up = Arc::new(AtomicBool::new(false));
-    let noted = Arc::clone(&has_hung_up);
+    let ((listener, port), hang_ups) = (listener(), Arc::new(AtomicUsize::new(0)));
+    let server = Arc::new((AtomicUsize::new(0), Barrier::new(10), Arc::clone(&hang_ups)));
     thread::spawn(move || {
-        for (number, stream) in listener.incoming().enumerate() {
-            let (mut connection, all_open, noted) = (
-                Connection(BufReader::new(stream.unwrap())),
-                Arc::clone(&all_open),
-                Arc::clone(&noted),
-            );
+        for stream in listener.incoming() {
+            let (mut connection, server) =
+                (Connection(BufReader::new(stream.unwrap())), Arc::clone(&server));
             thread::spawn(move || {
-                connection.request().unwrap();
-                if number < 10 {
-                    all_open.wait();
+                let ((requests, all_open, hang_ups), mut is_dead) = (&*server, false);
+                while connection.request().is_ok() {
+                    if is_dead {
+                        hang_ups.fetch_add(1, SeqCst);
+                        return;
+                    }
+                    if (1..=10).contains(&requests.fetch_add(1, SeqCst)) {
+                        all_open.wait();
+                        is_dead = true;
+                    }
+                    connection.write(answer("200 OK").unwrap()).unwrap();
                 }
-                connection.write(answer("200 OK").unwrap()).unwrap();
-                noted.fetch_or(connection.request().is_ok(), SeqCst);
             });
         }
     });
     let gateway = forwarding(&format!("http://127.0.0.1:{port}"), "retry_schedule = []");
-    pay(&gateway, 0..10);
-    gateway.wait_until_delivered();
-    pay(&gateway, ["after"]);
-    gateway.wait_until_delivered();
-    assert!(has_hung_up.load(SeqCst) && gateway.delivery("after")["state"] == "delivered");
+    for events in [0..1, 1..11, 11..12] {
+        pay(&gateway, events);
+        gateway.wait_until_delivered();
+    }
+    assert_eq!(hang_ups.load(SeqCst), 1);
+    assert_eq!(gateway.delivery("11")["state"], "delivered");
 }
 
 #[test]
@@ -255,6 +276,7 @@ fn any_destination_can_be_paused_and_one_delivery_discarded() {
         gateway.cli(&["destinations", "pause", name]).succeeds();
     }
     pay(&gateway, ["kept", "unwanted", "only-printed"]);
+    let received = Instant::now();
     gateway.kill_and_restart();
     assert_eq!(
         [gateway.metric("destination_paused"), gateway.metric("backlog_events")],
@@ -269,6 +291,7 @@ fn any_destination_can_be_paused_and_one_delivery_discarded() {
     gateway.post("events/stripe/only-printed/discard", json!({ "destination": "app" }));
     gateway.api("POST", "events/stripe/before/discard", json!({})).is_refused(409, "conflict");
     gateway.api("POST", "destinations/nobody/pause", json!({})).is_refused(404, "not_found");
+    let waited = received.elapsed().as_secs_f64();
     for name in ["app", "stdout"] {
         gateway.cli(&["destinations", "resume", name]).succeeds();
     }
@@ -276,6 +299,7 @@ fn any_destination_can_be_paused_and_one_delivery_discarded() {
     assert_eq!(endpoint.ids(), ["before", "kept"]);
     assert_eq!(gateway.printed_ids(), ["kept", "only-printed"]);
     assert_eq!(gateway.metric("delivery_delay_seconds_count"), Some(3.0));
+    assert!(gateway.metric("delivery_delay_seconds_sum") >= Some(3.0 * waited));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! HTTP destinations from the API.
 
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::forwarding::{app, verified_by};
@@ -174,7 +175,7 @@ fn a_deleted_subscription_owes_nothing_and_a_stopped_one_only_for_a_while() {
         &format!("http://127.0.0.1:{}", free_port()),
         "events = 'background_check.#'",
     );
-    let settings = LOOPBACK.replace(" }", ", keep_backlog = '3s' }");
+    let settings = LOOPBACK.replace(" }", ", keep_backlog = '5s' }");
     let gateway = Setup::new(&format!("store.retention = '3s'\n{settings}\n{stuck}")).start();
     gateway.post("destinations/configured/pause", json!({}));
     let endpoint = Endpoint::start();
@@ -184,8 +185,9 @@ fn a_deleted_subscription_owes_nothing_and_a_stopped_one_only_for_a_while() {
     };
     let (deleted, stopped) = (create("#"), create("payment.#"));
     let warnings = gateway.get("status")["warnings"].to_string();
-    assert!(warnings.contains("is discarded once it has waited 3s"), "{warnings}");
+    assert!(warnings.contains("is discarded once it has waited 5s"), "{warnings}");
     gateway.send(&report("for-the-configured")).is_new();
+    let sent_at = Timestamp::now();
     gateway.send(&payment("for-subscribers")).is_new();
 
     gateway.api("DELETE", &format!("webhooks/{}", deleted["id"].as_str().unwrap()), json!({}));
@@ -197,8 +199,26 @@ fn a_deleted_subscription_owes_nothing_and_a_stopped_one_only_for_a_while() {
         [&discarded["destination"], &discarded["events"]],
         [&stopped["destination"], &json!(1)]
     );
+    let discarded_at: Timestamp = discarded["timestamp"].as_str().unwrap().parse().unwrap();
+    assert!(discarded_at.duration_since(sent_at).as_millis() >= 4999, "{discarded}");
     let log = gateway.log();
     assert!(log.find("is discarded once").unwrap() < log.find("waited too long").unwrap());
+}
+
+#[test]
+fn a_deleted_or_stopped_subscription_does_not_defeat_payload_retention() {
+    for (keep_backlog, is_deleted) in [("1h", true), ("1s", false)] {
+        let settings = LOOPBACK.replace(" }", &format!(", keep_backlog = '{keep_backlog}' }}"));
+        let chores = "store.payload_retention = '1s'";
+        let gateway = Setup::new(&format!("{chores}\n{PRINT}{settings}")).start();
+        let url = format!("http://127.0.0.1:{}", free_port());
+        let it = gateway.post("webhooks", json!({ "url": url, "events": ["#"], "active": false }));
+        gateway.send(&payment("owed")).is_new();
+        if is_deleted {
+            gateway.api("DELETE", &format!("webhooks/{}", it["id"].as_str().unwrap()), json!({}));
+        }
+        wait_until("the erasure", || gateway.setup.count("SELECT count(*) FROM payloads") == 0);
+    }
 }
 
 /// A scheduler that wakes for an endpoint takes its lease before it reads anything, and keeps it.

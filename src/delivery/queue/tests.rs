@@ -103,6 +103,22 @@ async fn an_event_that_was_read_before_it_reached_the_buffer_comes_once() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn two_queues_share_one_copy_of_a_live_event() {
+    let folder = TempDir::new().unwrap();
+    let (store, mut one) = queue(&folder).await;
+    let (shared, buffers) = (store.clone(), Arc::clone(&one.buffers));
+    let mut other =
+        DeliveryQueue::new("ours", Partition::WHOLE, shared, buffers, MAX_EVENTS, false);
+    // A queue's buffer opens once it has read all that the store has.
+    add(&store, "ours", 1, 0).await;
+    tokio::join!(next(&mut one, &[]), next(&mut other, &[]));
+    add(&store, "ours", 1, 0).await;
+    let (one, other) = tokio::join!(next(&mut one, &[1]), next(&mut other, &[1]));
+    assert!(one.1 && other.1, "the event came from the store");
+    assert!(Arc::ptr_eq(&one.0[0].loaded, &other.0[0].loaded));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn destinations_share_a_large_event_and_the_budget_but_none_is_starved() {
     let folder = TempDir::new().unwrap();
     let (store, queue) = queue(&folder).await;
