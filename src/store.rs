@@ -19,6 +19,7 @@ mod doubtful;
 mod duplicates;
 mod envelopes;
 mod erasure;
+mod filling;
 mod location;
 mod order;
 mod outbox;

@@ -17,6 +17,7 @@ use tracing::{error, info};
 
 use super::admit::{Admission, Prepared, Receipt};
 use super::backend::Access;
+use super::filling::Filling;
 use super::{Error, Result, Store};
 use crate::support::backoff::doubling;
 
@@ -24,11 +25,6 @@ const MAX_REQUESTS: usize = 1024;
 const MAX_BYTES: usize = 8 << 20;
 /// How long a request waits for its commit before it is answered with 503.
 const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
-/// A commit has a cost that does not depend on its size, so under load the writer waits for a group
-/// of up to this many. With fewer than `BUSY_FROM` requests about, it never waits.
-const FULL_GROUP: usize = 32;
-const BUSY_FROM: usize = 8;
-const LONGEST_FILLING: Duration = Duration::from_millis(2);
 const FIRST_POSTPONEMENT: Duration = Duration::from_millis(4);
 const LONGEST_POSTPONEMENT: Duration = Duration::from_millis(500);
 const CHECK_EVERY: Duration = Duration::from_millis(500);
@@ -50,6 +46,7 @@ pub struct Committer {
     was_contended: AtomicBool,
     is_low_on_space: AtomicBool,
     busy_since: Mutex<Option<Instant>>,
+    filling: Filling,
     commits: AtomicU64,
     closing: CancellationToken,
     /// Cancelled when the thread ends, for whatever reason.
@@ -65,6 +62,7 @@ impl Committer {
             was_contended: false.into(),
             is_low_on_space: false.into(),
             busy_since: Mutex::default(),
+            filling: Filling::default(),
             commits: 0.into(),
             closing: CancellationToken::new(),
             ended: CancellationToken::new(),
@@ -107,6 +105,7 @@ impl Store {
         {
             return Err(Error::Unavailable);
         }
+        committer.filling.note_arrival();
         let answer = timeout(COMMIT_DEADLINE, receipt).await;
         answer.ok().and_then(|it| it.ok()).unwrap_or(Err(Error::Unavailable))
     }
@@ -152,7 +151,7 @@ impl Store {
                 Some(first) = queue.recv() => {
                     is_idle = false;
                     self.check_space();
-                    let_the_group_fill(&queue, concurrency);
+                    self.0.committer.filling.wait(concurrency, || queue.len() + 1);
                     let group = gather(first, &mut queue);
                     concurrency = group.len();
                     self.commit_group(group).await;
@@ -269,19 +268,6 @@ impl Store {
         if self.0.needs_scrubbing.swap(false, Relaxed) && !self.0.backend.scrub() {
             self.0.needs_scrubbing.store(true, Relaxed);
         }
-    }
-}
-
-/// Waits for most of the requests that are likely to come. Waiting for all would leave the other
-/// threads with nothing to do during the commit.
-fn let_the_group_fill(queue: &UnboundedReceiver<Waiting>, concurrency: usize) {
-    let (wanted, started) = ((concurrency * 3 / 4).min(FULL_GROUP), Instant::now());
-    while concurrency >= BUSY_FROM
-        && queue.len() + 1 < wanted
-        && started.elapsed() < LONGEST_FILLING
-    {
-        // The thread sleeps, since awaiting would wake it for every request.
-        thread::sleep(LONGEST_FILLING / 8);
     }
 }
 
