@@ -38,6 +38,8 @@ pub struct DeliveryQueue {
     /// The highest sequence number read from the store. On SQLite these grow in commit order, so a
     /// buffered event at or below this one was covered by that read, and is skipped.
     read_through: i64,
+    /// Whether the last read was given as many events as it asked for.
+    was_read_full: bool,
     is_ordered: bool,
     /// Whether the backlog from before this queue was made has been put in order.
     has_order_keys: bool,
@@ -65,6 +67,7 @@ impl DeliveryQueue {
             read_at: Instant::now(),
             taken: 0,
             read_through: 0,
+            was_read_full: false,
             is_ordered,
             has_order_keys: false,
         }
@@ -99,6 +102,11 @@ impl DeliveryQueue {
 
     pub fn is_empty(&self) -> bool {
         self.ready.is_empty()
+    }
+
+    /// Whether all that was read has been taken, and the store is likely to have as much again.
+    pub fn is_draining_a_backlog(&self) -> bool {
+        self.was_read_full && self.ready.is_empty() && matches!(*self.buffer.state(), State::Behind)
     }
 
     /// Refills from memory if it can. Returns whether the store must be read.
@@ -156,7 +164,7 @@ impl DeliveryQueue {
         let dead = || Outcome::Dead { reason: "the stored event is damaged".into() };
         unsent.extend(damaged.iter().map(|due| due.settled(dead(), None)));
         self.ready = loaded.into();
-        self.read_at = Instant::now();
+        (self.read_at, self.was_read_full) = (Instant::now(), self.ready.len() >= MAX_EVENTS);
         self.read_through =
             self.ready.iter().map(|it| it.due.seq).fold(self.read_through, i64::max);
         if let state @ (State::Open { .. } | State::Idle) = &mut *self.buffer.state()

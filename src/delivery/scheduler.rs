@@ -154,6 +154,10 @@ impl Scheduler {
             while may_send && !is_handing_over && self.has_room() && self.refill().await {
                 self.send_next(&connection);
             }
+            // The next batch is read while this one is on its way.
+            if may_send && !is_handing_over && self.queue.is_draining_a_backlog() {
+                self.refill().await;
+            }
             let (is_idle, unrecorded) = (self.sending.is_empty(), self.recorder.count());
             if is_idle && stops_at.is_some() && (unrecorded <= max_unrecorded || !may_send) {
                 return Ok(());
