@@ -110,6 +110,10 @@ impl Exchange {
             }
             // Memory is reserved as bytes arrive, because anyone can declare a huge length for free.
             self.reserve(chunk.len()).await?;
+            // An HTTP/2 chunk is copied even if it is the only one, since it keeps a larger buffer alive.
+            if body.is_empty() && !self.session.is_http2() && self.session.is_body_done() {
+                return Ok(chunk);
+            }
             body.extend_from_slice(&chunk);
         }
         Ok(body.into())

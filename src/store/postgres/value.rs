@@ -9,7 +9,7 @@ use crate::store::sql::{Cell, Param, Row};
 
 /// Escapes NUL, which an id may hold and PostgreSQL's text may not. Searches by prefix work on the result.
 pub fn escape(text: &str) -> Cow<'_, str> {
-    match text.contains(['\0', '\x01']) {
+    match memchr::memchr2(0, 1, text.as_bytes()).is_some() {
         true => text.replace('\x01', "\x011").replace('\0', "\x010").into(),
         false => text.into(),
     }

@@ -104,7 +104,8 @@ impl Reader<'_> {
             let (start, members) = (self.at, self.container(levels)?);
             (start..self.at, members.into())
         } else {
-            (self.skip_plain_string().or_else(|| self.skip())?, OnceCell::new())
+            let span = self.skip_plain_string().or_else(|| self.skip_word());
+            (span.or_else(|| self.skip())?, OnceCell::new())
         };
         Some(Json { document: Rc::clone(self.document), span, members })
     }
@@ -113,12 +114,18 @@ impl Reader<'_> {
     #[inline]
     fn skip_plain_string(&mut self) -> Option<Range<usize>> {
         let (start, rest) = (self.at, self.text.as_bytes().get(self.at..)?.strip_prefix(b"\"")?);
-        let is_special = |byte: &u8| matches!(byte, b'"' | b'\\' | ..b' ');
-        let length = rest.iter().take(SHORT_STRING).position(is_special)?;
+        let length = plain_length(rest)?;
         (rest[length] == b'"').then(|| {
             self.at += length + 2;
             start..self.at
         })
+    }
+
+    /// Moves past `null`, `true` or `false`, if one is next. The caller refuses any letters after it.
+    fn skip_word(&mut self) -> Option<Range<usize>> {
+        let (start, rest) = (self.at, self.text.get(self.at..)?);
+        self.at += ["null", "true", "false"].iter().find(|word| rest.starts_with(**word))?.len();
+        Some(start..self.at)
     }
 
     fn skip(&mut self) -> Option<Range<usize>> {
@@ -139,6 +146,39 @@ impl Reader<'_> {
             match *self.text.as_bytes().get(self.at)? {
                 b' ' | b'\t' | b'\r' | b'\n' => self.at += 1,
                 byte => return Some(byte),
+            }
+        }
+    }
+}
+
+/// How many bytes come before the first quote, backslash or control character. `None` if there is
+/// none among the first `SHORT_STRING`, or it is among the last few bytes of `text`.
+///
+/// Eight bytes are tested at once. A test can be wrong only about the bytes after the first that it finds.
+#[inline]
+fn plain_length(text: &[u8]) -> Option<usize> {
+    let each = |byte: u8| u64::from_le_bytes([byte; 8]);
+    let below = |word: u64, limit: u8| word.wrapping_sub(each(limit)) & !word & each(0x80);
+    text.as_chunks::<8>().0.iter().take(SHORT_STRING / 8).enumerate().find_map(|(place, bytes)| {
+        let word = u64::from_le_bytes(*bytes);
+        let found = below(word ^ each(b'"'), 1) | below(word ^ each(b'\\'), 1) | below(word, b' ');
+        (found != 0).then(|| place * 8 + found.trailing_zeros() as usize / 8)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_length_stops_where_a_loop_over_the_bytes_would() {
+        for place in 0..SHORT_STRING {
+            for (byte, next) in (0..=255).flat_map(|it| b"\0 !\"#\\]\xff".map(|next| (it, next))) {
+                let mut text = [b'x'; 2 * SHORT_STRING];
+                (text[place], text[place + 1]) = (byte, next);
+                let is_special = |byte: &u8| matches!(byte, b'"' | b'\\' | ..b' ');
+                let expected = text.iter().take(SHORT_STRING).position(is_special);
+                assert_eq!(plain_length(&text), expected, "{byte} and {next} at {place}");
             }
         }
     }
