@@ -1,7 +1,6 @@
 //! One request or search must not spoil the store for the others.
 
 use std::fs;
-use std::iter::repeat_with;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
@@ -38,7 +37,8 @@ fn an_event_that_the_database_refuses_fails_alone_and_all_are_charged_once() {
 fn looping_text_searches_under_load_let_the_log_start_over() {
     let gateway = Setup::new("sources.stripe.rate_limit = 'off'").on_sqlite().start();
     let (is_done, mut largest) = (AtomicBool::new(false), 0);
-    let noise = String::from_iter(repeat_with(fastrand::alphanumeric).take(200 << 10));
+    // Made once, since making it for each request would slow the load.
+    let pad = noise(200 << 10);
     thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
@@ -51,8 +51,7 @@ fn looping_text_searches_under_load_let_the_log_start_over() {
         let statuses = Vec::from_iter((0..1000).map(|n| {
             largest = largest
                 .max(fs::metadata(gateway.setup.path("data/hookward.db-wal")).unwrap().len());
-            let request = stripe(format!(r#"{{"id":"{n}","noise":"{noise}"}}"#));
-            connection.send(&request).map(|it| it.status).ok()
+            connection.send(&payment_carrying(&n.to_string(), &pad)).map(|it| it.status).ok()
         }));
         is_done.store(true, SeqCst);
         assert_eq!(statuses, [Some(200); 1000]);

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::stage::{Stage, orders};
 use super::webhooks::{payment, payment_event};
-use crate::support::senders::stripe;
+use crate::support::senders::{noise, stripe};
 
 const TABLES: [&str; 3] = ["bookings", "slots", "payment_events"];
 
@@ -201,7 +201,7 @@ fn no_content_wedges_the_handler_or_reaches_its_log() {
     let stage = Stage::new("booking", "");
     let handler = stage.start("");
     stage.book("b");
-    let long: String = std::iter::repeat_with(fastrand::alphanumeric).take(9000).collect();
+    let long = noise(9000);
     let mut event = payment_event("b", "failed:ODD");
     (event["id"], event["private"]) = ("evt_ODD".into(), "EXTREMES".into());
     event["data"]["object"]["id"] = long.into();

@@ -54,8 +54,16 @@ pub fn padded_payment(id: &str, size: usize) -> Request {
 
 /// A payment of about `size` bytes, which compress only by a quarter.
 pub fn bulky_payment(id: &str, size: usize) -> Request {
-    let noise: String = std::iter::repeat_with(fastrand::alphanumeric).take(size).collect();
-    stripe(format!(r#"{{"id":"{id}","type":"payment_intent.succeeded","pad":"{noise}"}}"#))
+    payment_carrying(id, &noise(size))
+}
+
+pub fn payment_carrying(id: &str, pad: &str) -> Request {
+    stripe(format!(r#"{{"id":"{id}","type":"payment_intent.succeeded","pad":"{pad}"}}"#))
+}
+
+/// Random letters and digits.
+pub fn noise(size: usize) -> String {
+    std::iter::repeat_with(fastrand::alphanumeric).take(size).collect()
 }
 
 pub fn checkr(body: impl AsRef<[u8]>) -> Request {
