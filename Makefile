@@ -27,6 +27,9 @@ test: lint
 	scripts/demo.sh </dev/null
 	scripts/demo-handlers.sh </dev/null
 
+DENY_VERSION = 0.19.0
+DENY_FOLDER = target/cargo-deny-$(DENY_VERSION)
+
 # The other tools download while clippy compiles.
 lint:
 	@scripts/install.sh build rustfmt clippy
@@ -39,12 +42,12 @@ lint:
 	target/venv/bin/kubernetes-validate --strict --quiet deploy/kubernetes/*.yaml
 	target/venv/bin/ruff check examples
 	target/venv/bin/mypy --strict examples
-	target/cargo-deny/bin/cargo-deny --locked check licenses bans sources
+	$(DENY_FOLDER)/bin/cargo-deny --locked check licenses bans sources
 
 clippy:
 	MAKEFLAGS= cargo clippy --locked --all-targets -- -D warnings
 
-tools: target/cargo-deny/bin/cargo-deny
+tools: $(DENY_FOLDER)/bin/cargo-deny
 	@scripts/install.sh shellcheck node python $(ALSO)
 	npm install --silent
 	cd scripts/oracles && npm install --silent
@@ -52,12 +55,11 @@ tools: target/cargo-deny/bin/cargo-deny
 	target/venv/bin/pip install --quiet --disable-pip-version-check -r requirements-dev.txt
 
 # Debian has no cargo-deny. Taking conda-forge's build saves the minutes that compiling it takes.
-CARGO_DENY = 0.19.0
-target/cargo-deny/bin/cargo-deny:
+$(DENY_FOLDER)/bin/cargo-deny:
 	if command -v micromamba >/dev/null; then \
-		micromamba create --yes --quiet --prefix "$(CURDIR)/target/cargo-deny" --override-channels --channel conda-forge cargo-deny=$(CARGO_DENY); \
+		micromamba create --yes --quiet --prefix "$(CURDIR)/$(DENY_FOLDER)" --override-channels --channel conda-forge cargo-deny=$(DENY_VERSION); \
 	else \
-		MAKEFLAGS= cargo install --locked --debug --root target/cargo-deny cargo-deny@$(CARGO_DENY); \
+		MAKEFLAGS= cargo install --locked --debug --root $(DENY_FOLDER) cargo-deny@$(DENY_VERSION); \
 	fi
 
 # The fault test at length, on one gateway and then on a fleet: make soak EVENTS=50000 FAULTS=8 SEED=7
