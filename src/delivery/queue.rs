@@ -38,7 +38,7 @@ pub struct DeliveryQueue {
     /// The highest sequence number read from the store. On SQLite these grow in commit order, so a
     /// buffered event at or below this one was covered by that read, and is skipped.
     read_through: i64,
-    /// Whether the last read was given as many events as it asked for.
+    /// Whether the last read loaded `MAX_EVENTS`, the most that one may.
     was_read_full: bool,
     is_ordered: bool,
     /// Whether the backlog from before this queue was made has been put in order.

@@ -1,4 +1,5 @@
-//! Finding where a container's members are. serde_json checks and measures all but plain strings.
+//! Finding where a container's members are. serde_json checks and measures all but short plain
+//! strings, `null`, `true` and `false`.
 //!
 //! serde_json's `RawValue` would give the same spans, but it reads each value twice and refuses a
 //! key that serde_json reserves for itself.
