@@ -72,6 +72,12 @@ pub async fn status(call: Call, _: Nothing) -> Answer<Overview> {
     if admin.metrics.has_reload_failed() {
         warnings.push("the last reload failed, so the earlier settings, secrets and tokens are still in force; the log says why".into());
     }
+    warnings.extend(config.sources.iter().filter_map(|(name, source)| {
+        let cause = source.keys.cache.trouble()?;
+        Some(format!(
+            "a key for {name} could not be fetched ({cause}); see key_unavailable in `hookward rejections list`"
+        ))
+    }));
     warnings.extend(stopped.map(|it| config.subscriptions.warning_about(&it.name)));
 
     Ok(Overview {

@@ -43,6 +43,8 @@ const USABLE_FOR: Duration = Duration::from_hours(24);
 /// The least time between two fetches of one document, and between two failures of one client.
 const AGAIN_AFTER: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(200);
+/// How long `status` mentions a failed fetch that no other has followed.
+const FAILURE_SHOWN_FOR: Duration = Duration::from_hours(1);
 const MAX_DOCUMENT: usize = 256 << 10;
 const MAX_KEPT: usize = 256;
 const MAX_WAITING: usize = 64;
@@ -81,6 +83,8 @@ struct State {
     taken: HashMap<Place, Option<Instant>>,
     verified_clients: IndexSet<IpAddr>,
     last_failure: Option<String>,
+    /// When the latest fetch ended, if it failed.
+    failed_at: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -120,6 +124,13 @@ impl KeyCache {
 
     pub fn last_failure(&self) -> Option<String> {
         self.state.lock().last_failure.clone()
+    }
+
+    /// Why the latest fetch failed, if it did and that was lately.
+    pub fn trouble(&self) -> Option<String> {
+        let state = self.state.lock();
+        state.failed_at.filter(|at| at.elapsed() < FAILURE_SHOWN_FOR)?;
+        state.last_failure.clone()
     }
 
     /// Returns once the key is at hand, or cannot be had now. An old key is used while it is refreshed.
@@ -211,6 +222,7 @@ impl State {
         self.taken.extend(
             place.map(|it| (it, Some(if result.is_ok() { now } else { now + AGAIN_AFTER }))),
         );
+        self.failed_at = result.is_err().then_some(now);
         match result {
             Ok(keys) => {
                 self.kept.shift_remove(&name);
