@@ -171,6 +171,7 @@
  * @property {string[]} sources
  * @property {string | null} when
  * @property {string | null} order_by
+ * @property {number | null} partitions
  * @property {string | null} template
  * @property {string[]} header_names
  * @property {boolean} uses_oauth2

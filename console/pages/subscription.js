@@ -38,6 +38,7 @@ const summary = (it, status) =>
     Sources: it.sources.length > 0 && code(it.sources.join(", ")),
     When: it.when && code(it.when),
     Order: it.order_by && "In order for each subject",
+    Partitions: it.partitions !== 1 && it.partitions,
     Body: it.template
       ? code(it.template)
       : it.format === "original"

@@ -39,6 +39,11 @@ const fields = (old) => [
     "A CEL expression, such as `data.amount >= 10000`.",
   ),
   field("Order", select("order_by", ORDERS, old?.order_by ?? "")),
+  field(
+    "Partitions",
+    input("partitions", { type: "number", min: 1, value: old?.partitions, placeholder: "1" }),
+    "How many gateways may deliver to it at once.",
+  ),
   field("Body", select("format", FORMATS, old?.format)),
   field(
     "Sign as",
@@ -53,12 +58,13 @@ const fields = (old) => [
 ];
 
 /** @param {import("./form.js").Values} values */
-const settings = ({ url, events, sources, when, order_by, format, sign_as, secret }) => ({
+const settings = ({ url, events, sources, when, order_by, partitions, format, sign_as, secret }) => ({
   url,
   events: events.match(/[^\s,]+/g) ?? ["#"],
   sources: sources.match(/[^\s,]+/g) ?? [],
   when,
   order_by,
+  partitions: Number(partitions || 1),
   format,
   sign_as: sign_as || "standard-webhooks",
   secret: secret || undefined,

@@ -194,7 +194,14 @@ fn a_subscription_is_created_listed_used_paused_and_deleted() {
     assert_eq!(endpoint.wait_for(1)[0].target, "/hooks");
 
     browser.click(&url);
-    browser.sees("Signed as");
+    assert!(!browser.sees("Signed as").contains("Partitions"));
+    browser.click("Edit…");
+    browser.click("Partitions");
+    browser.evaluate("document.activeElement.select()");
+    browser.press(&["3", ENTER]);
+    browser.sees("Subscription saved");
+    browser.sees("Partitions");
+    assert_eq!(rig.list("webhooks")[0]["partitions"], 3);
     browser.click("Details");
     browser.sees("thanks");
     browser.reload();
