@@ -1,7 +1,7 @@
 //! Admission on PostgreSQL. A group of new events takes two round trips: one to look them up, and
 //! one to insert them and commit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::LazyLock;
 
 use async_trait::async_trait;
@@ -20,32 +20,39 @@ use crate::support::sha256;
 /// locks is small.
 pub const MAX_LOCKS: usize = 256;
 
+/// A row for each key that is stored, beginning with the key's place among those asked for. Most keys
+/// are new, and get no row.
+///
 /// `OFFSET 0` keeps the planner from merging a subquery into a join that would ignore its index.
 const LOOK_UP: &str = "
-    SELECT found.seq, found.id, found.signed_at
-    FROM unnest($1::text[], $2::text[], $3::bytea[], $4::bigint[]) WITH ORDINALITY AS new (source, id, digest, since, n)
-    LEFT JOIN LATERAL (SELECT * FROM (
+    SELECT DISTINCT ON (place) place, found.*
+    FROM (
+        SELECT generate_series(0, cardinality($1) - 1) AS place,
+               unnest($1) AS source, unnest($2) AS id, unnest($3) AS digest, unnest($4) AS since
+    ) AS new, LATERAL (
         SELECT seq, id, signed_at FROM events e
         WHERE left(e.id, 200) = left(new.id, 200) AND e.id = new.id AND e.source = new.source
         UNION ALL
         SELECT seq, id, signed_at FROM fingerprints f, LATERAL (SELECT * FROM events WHERE seq = f.event OFFSET 0) AS e
-        WHERE f.digest = new.digest AND e.source = new.source AND e.received_at >= new.since
+        WHERE new.digest IS NOT NULL AND f.digest = new.digest AND e.source = new.source AND e.received_at >= new.since
         OFFSET 0
-    ) AS any_match ORDER BY seq LIMIT 1) AS found ON true
-    ORDER BY new.n";
+    ) AS found
+    ORDER BY place, seq";
 
 /// Of a row with the columns `subject` and `seq`. Events with no subject are spread evenly. It has
 /// only ten bits, so that it says nothing about a person whose events were erased.
 pub const SUBJECT_HASH: &str = "(hashtext(coalesce(left(subject, 200), seq::text)) & 1023)";
 
+/// The arrays are unnested in the select list. In `FROM`, the server would first copy each into a
+/// table of its own.
 static INSERT: LazyLock<String> = LazyLock::new(|| {
     format!("
     WITH new AS MATERIALIZED (
-        SELECT nextval('events_seq_seq') AS seq, * FROM unnest(
-            $1::text[], $2::text[], $3::text[], $4::text[], $5::bigint[], $6::bigint[], $7::text[], $8::bigint[], $9::text[],
-            $10::bytea[], $11::bigint[], $12::bytea[], $13::bytea[], $14::text[], $15::text[], $16::bigint[], $17::bigint[], $18::text[]
-        ) AS new (source, id, type, subject, received_at, signed_at, traceparent, size, head,
-                  digest, is_json, bytes, sent_bytes, sent_type, destinations, due_at, queued_at, ordered)
+        SELECT nextval('events_seq_seq') AS seq,
+               unnest($1) AS source, unnest($2) AS id, unnest($3) AS type, unnest($4) AS subject, unnest($5) AS received_at,
+               unnest($6) AS signed_at, unnest($7) AS traceparent, unnest($8) AS size, unnest($9) AS head, unnest($10) AS digest,
+               unnest($11) AS is_json, unnest($12) AS bytes, unnest($13) AS sent_bytes, unnest($14) AS sent_type,
+               unnest($15) AS destinations, unnest($16) AS due_at, unnest($17) AS queued_at, unnest($18) AS ordered
     ), events AS (
         INSERT INTO events SELECT seq, source, id, type, subject, received_at, signed_at, traceparent, size, head FROM new
     ), fingerprints AS (
@@ -94,11 +101,13 @@ impl Admit for Transaction<'_> {
         };
         self.marks = Some(std::mem::take(marks));
         let locked: BTreeSet<i64> = locked.iter_mut().map(Row::next).collect::<Result<_>>()?;
-        let read = |(key, row): (i32, &mut Row)| match locked.contains(&key.into()) {
-            true => Ok(Found::Locked),
-            false => Found::read(row),
+        let read = |row: &mut Row| Ok((row.next()?, Found::read(row)?));
+        let mut found: HashMap<u64, Found> = found.iter_mut().map(read).collect::<Result<_>>()?;
+        let answer = |(place, key): (u64, i32)| match locked.contains(&key.into()) {
+            true => Found::Locked,
+            false => found.remove(&place).unwrap_or(Found::Nothing),
         };
-        keys.into_iter().zip(found).map(read).collect()
+        Ok((0..).zip(keys).map(answer).collect())
     }
 
     async fn insert(&mut self, new: &[NewEvent<'_>]) -> Result<Vec<i64>> {

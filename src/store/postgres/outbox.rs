@@ -39,15 +39,18 @@ impl Outbox for Transaction<'_> {
 
     async fn settle(&mut self, destination: &str, settled: &[Settled]) -> Result<u64> {
         // `|| ''` hides the index of pending deliveries, which the planner would walk whole.
+        // `width_bucket` finds an event's place in the sorted `$1` by binary search.
         let sql = "UPDATE deliveries SET state = $3, due_at = $4, detail = $5, attempts = attempts + $6, tried_at = $7,
                        dead_letters = CASE WHEN $3 <> 'delivered' THEN dead_letters END
-                   WHERE event = ANY($1) AND destination = $2 AND state || '' = 'pending' AND queued_at = $8[array_position($1, event)]";
+                   WHERE event = ANY($1) AND destination = $2 AND state || '' = 'pending' AND queued_at = $8[width_bucket(event, $1)]";
         let now = Timestamp::now().as_millisecond();
         // One statement for each run of equal outcomes. Usually all were delivered, which makes a single run.
         let alike = Vec::from_iter(settled.chunk_by(|a, b| a.outcome == b.outcome).map(|run| {
             let (state, due_at, detail, spent) = run[0].outcome.columns();
-            let queued_at = column(run, |it| it.queued_at.as_millisecond());
-            (column(run, |it| it.seq), state, due_at, detail.map(escape), spent, queued_at)
+            let mut sorted = column(run, |it| (it.seq, it.queued_at.as_millisecond()));
+            sorted.sort_unstable();
+            let (events, queued_at): (Vec<_>, Vec<_>) = sorted.into_iter().unzip();
+            (events, state, due_at, detail.map(escape), spent, queued_at)
         }));
         let values: Vec<[&dyn Typed; _]> =
             column(&alike, |(events, state, due_at, detail, spent, queued_at)| {

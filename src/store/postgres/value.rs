@@ -115,9 +115,13 @@ pub fn row(row: &tokio_postgres::Row) -> Result<Row, tokio_postgres::Error> {
             Type::BYTEA => row.try_get::<_, Option<_>>(index)?.map(Cell::Blob),
             _ => row.try_get::<_, Option<_>>(index)?.map(|text| Cell::Text(unescape(text))),
         };
-        Ok(cell.unwrap_or(Cell::Null))
+        Ok::<_, tokio_postgres::Error>(cell.unwrap_or(Cell::Null))
     };
-    row.columns().iter().enumerate().map(cell).collect::<Result<_, _>>().map(Row::new)
+    let mut cells = Vec::with_capacity(row.len());
+    for column in row.columns().iter().enumerate() {
+        cells.push(cell(column)?);
+    }
+    Ok(Row::new(cells))
 }
 
 #[cfg(test)]
