@@ -14,6 +14,8 @@ use crate::support::json::{Json, Path};
 use crate::support::time;
 
 pub const CONTENT_TYPE: &str = "application/cloudevents+json";
+/// Most heads fit in this many bytes, and are then written without being moved.
+const USUAL_HEAD: usize = 768;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -170,11 +172,9 @@ impl Envelope {
             datacontenttype: "application/json",
             data: facts,
         };
-        Self {
-            head: serde_json::to_string(&head).expect("every key is a string"),
-            body,
-            as_sent: None,
-        }
+        let mut json = Vec::with_capacity(USUAL_HEAD);
+        serde_json::to_writer(&mut json, &head).expect("every key is a string");
+        Self { head: String::from_utf8(json).expect("JSON is UTF-8"), body, as_sent: None }
     }
 
     pub fn sent_bytes(&self) -> Option<&[u8]> {

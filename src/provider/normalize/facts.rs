@@ -37,7 +37,7 @@ pub fn map(
             .then_some((mapping, target))
     })?;
 
-    let mut facts = Facts::new();
+    let mut facts = Facts::with_capacity(mapping.fields.len());
     let mut passes = None;
     let first = |kind, rules: &[Rule], from, known: Known<'_>| {
         rules
