@@ -9,6 +9,7 @@ mod dispatcher;
 mod live_buffer;
 mod message_pool;
 mod queue;
+mod recent_events;
 mod recorder;
 mod scheduler;
 mod sink;

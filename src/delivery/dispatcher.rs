@@ -1,7 +1,7 @@
 //! Which destinations there are, and which of them have work.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Mutex, watch};
 
@@ -114,6 +114,7 @@ impl Dispatcher {
             {
                 self.buffers.wake(&destination, must_reread || has_timed);
             }
+            self.buffers.pool.recent.lock().forget_old(Instant::now());
             tokio::time::sleep(POLL_EVERY).await;
         }
     }

@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 
 use super::message_pool::{Delivery, MessagePool};
 use super::queue::{MAX_BYTES, MAX_EVENTS};
+use super::recent_events;
 use crate::model::message::Message;
 use crate::store::{AT_ONCE, Due, NewEvent, Watcher};
 
@@ -82,17 +83,9 @@ impl Watcher for LiveBuffers {
             added.iter().filter(|(_, it)| it.due_at == AT_ONCE)
         {
             let size = event.envelope.size() as u64;
-            let due = Due {
-                seq: *seq,
-                due_at: AT_ONCE,
-                queued_at: *queued_at,
-                attempts: 0,
-                dead_letters: Vec::new(),
-                size,
-                is_erased: false,
-            };
+            let due = Due::of_new_event(*seq, *queued_at, size);
             let message = || Message::of(event, *trace);
-            let mut loaded = None;
+            let (mut loaded, mut will_be_read) = (None, false);
             let buffers = routed.destinations.iter().filter_map(|name| all.get(&**name)).flatten();
             for buffer in buffers.filter_map(Weak::upgrade) {
                 match &mut *buffer.state() {
@@ -101,15 +94,22 @@ impl Watcher for LiveBuffers {
                             && *bytes + size <= MAX_BYTES
                             && (loaded.is_some() || size <= self.pool.room()) =>
                     {
-                        let loaded = loaded.get_or_insert_with(|| self.pool.add(&due, message()));
+                        let loaded =
+                            loaded.get_or_insert_with(|| self.pool.add(&due, message().into()));
                         events.push(Delivery { due: due.clone(), loaded: Arc::clone(loaded) });
                         *bytes += size;
                     }
-                    state @ (State::Open { .. } | State::Idle) => *state = State::Behind,
-                    State::Behind | State::Stale => {}
+                    state @ (State::Open { .. } | State::Idle | State::Behind) => {
+                        (*state, will_be_read) = (State::Behind, true);
+                    }
+                    // A destination that is down stays in this state, and reads nothing for long.
+                    State::Stale => {}
                     State::Resting => continue,
                 }
                 woken.insert(Arc::as_ptr(&buffer), buffer);
+            }
+            if will_be_read && size <= recent_events::MAX_SIZE {
+                self.pool.recent.lock().add(&due, message());
             }
         }
         woken.values().for_each(|buffer| buffer.has_news.notify_one());

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use super::recent_events::RecentEvents;
 use crate::model::message::Message;
 use crate::store::{self, Due, Store};
 
@@ -15,6 +16,7 @@ const SHARED_FROM: u64 = 64 << 10;
 
 #[derive(Default)]
 pub struct MessagePool {
+    pub recent: Mutex<RecentEvents>,
     used: Arc<AtomicU64>,
     large: Mutex<HashMap<i64, Weak<Loaded>>>,
     /// Destinations that wake together would otherwise each read the same large event.
@@ -45,13 +47,9 @@ impl MessagePool {
         BUDGET.saturating_sub(self.used.load(Relaxed))
     }
 
-    pub fn add(&self, due: &Due, message: Message) -> Arc<Loaded> {
+    pub fn add(&self, due: &Due, message: Arc<Message>) -> Arc<Loaded> {
         self.used.fetch_add(due.size, Relaxed);
-        let loaded = Arc::new(Loaded {
-            message: message.into(),
-            size: due.size,
-            used: Arc::clone(&self.used),
-        });
+        let loaded = Arc::new(Loaded { message, size: due.size, used: Arc::clone(&self.used) });
         if is_shared(due) {
             let mut large = self.large.lock();
             large.retain(|_, other| other.strong_count() > 0);
@@ -82,14 +80,11 @@ impl MessagePool {
                     break;
                 }
                 new_bytes += due.size;
-                missing.push(due.seq);
+                missing.push(due);
             }
             chosen.push((due.clone(), known));
         }
-        let mut read = HashMap::new();
-        if !missing.is_empty() {
-            read.extend(store.messages(&missing).await?);
-        }
+        let mut read = self.read(store, &missing).await?;
         let (mut deliveries, mut damaged) = (Vec::new(), Vec::new());
         for (due, known) in chosen {
             match (known, read.remove(&due.seq)) {
@@ -103,6 +98,26 @@ impl MessagePool {
             }
         }
         Ok((deliveries, damaged))
+    }
+
+    /// The messages by sequence number, from memory where they are recent. A damaged event has none.
+    async fn read(
+        &self,
+        store: &Store,
+        wanted: &[&Due],
+    ) -> store::Result<HashMap<i64, Option<Arc<Message>>>> {
+        let (mut messages, mut older) = (HashMap::with_capacity(wanted.len()), Vec::new());
+        for due in wanted {
+            match self.recent.lock().get(due) {
+                Some(message) => _ = messages.insert(due.seq, Some(message)),
+                None => older.push(due.seq),
+            }
+        }
+        if !older.is_empty() {
+            let stored = store.messages(&older).await?.into_iter();
+            messages.extend(stored.map(|(seq, message)| (seq, message.map(Arc::new))));
+        }
+        Ok(messages)
     }
 }
 

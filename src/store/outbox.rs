@@ -55,6 +55,12 @@ pub struct Due {
 }
 
 impl Due {
+    /// The live delivery that admission has just stored.
+    pub fn of_new_event(seq: i64, queued_at: Timestamp, size: u64) -> Self {
+        let dead_letters = Vec::new();
+        Self { seq, due_at: AT_ONCE, queued_at, attempts: 0, dead_letters, size, is_erased: false }
+    }
+
     pub fn settled(&self, outcome: Outcome, attempt: Option<Box<Attempt>>) -> Settled {
         Settled { seq: self.seq, queued_at: self.queued_at, outcome, attempt }
     }

@@ -263,6 +263,12 @@ fn events_held_by_a_gateway_with_no_destination_are_delivered_by_another() {
     assert_eq!(printing.printed_ids(), ["held"]);
 }
 
+/// A connection reports what it read before it leaves `pg_stat_activity`.
+fn wait_for_statistics(stopped: &Setup) {
+    let connected = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'hookward'";
+    wait_until("the connections to close", || stopped.count(connected) == 0);
+}
+
 /// The plans are made while the tables are empty, when reading all of one looks free.
 #[test]
 fn no_table_is_read_through_for_each_event() {
@@ -278,12 +284,35 @@ fn no_table_is_read_through_for_each_event() {
     }
     gateway.wait_until_delivered();
     gateway.stop();
-    // A connection reports what it read before it leaves this view.
-    let connected = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'hookward'";
-    wait_until("the connections to close", || setup.count(connected) == 0);
+    wait_for_statistics(&setup);
     let most_read =
         setup.count("SELECT max(seq_tup_read + idx_tup_fetch) FROM pg_stat_user_tables");
     assert!((EVENTS..EVENTS * 25).contains(&most_read), "{most_read} rows");
+}
+
+/// A payload's row is visited once to see that it is not erased, and again only if it is read back.
+#[test]
+fn a_gateway_does_not_read_back_what_it_has_just_stored_and_sends_the_same() {
+    const EVENTS: usize = 100;
+    let setup = shared(PRINT);
+    let mut gateway = setup.start();
+    for n in 0..EVENTS {
+        gateway.send(&payment(&n.to_string())).is_new();
+        wait_until("the event to be printed", || gateway.printed_so_far().len() > n);
+    }
+    let first_copies = gateway.printed();
+    gateway.stop();
+    wait_for_statistics(&setup);
+    let visits = setup.count("SELECT idx_scan FROM pg_stat_user_tables WHERE relname = 'payloads'");
+    assert!((EVENTS..EVENTS * 3 / 2).contains(&(visits as usize)), "{visits} visits");
+
+    let restarted = setup.start();
+    for n in 0..EVENTS {
+        restarted.post(&format!("events/stripe/{n}/replay"), json!({}));
+    }
+    let replayed = restarted.printed();
+    assert_eq!(replayed.len(), EVENTS);
+    assert!(first_copies.iter().all(|copy| replayed.contains(copy)));
 }
 
 #[test]
