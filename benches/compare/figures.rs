@@ -21,17 +21,21 @@ const RATIOS: &[(&str, &str)] = &[
 ];
 
 #[derive(Default)]
-pub struct Figures(IndexMap<String, Vec<f64>>);
+pub struct Figures {
+    /// The round that is running, counted from 1.
+    pub round: usize,
+    values: IndexMap<String, Vec<f64>>,
+}
 
 impl Figures {
     pub fn add(&mut self, name: impl Into<String>, value: f64) {
         let name = name.into();
         eprintln!("  {name}: {value:.1}");
-        self.0.entry(name).or_default().push(value);
+        self.values.entry(name).or_default().push(value);
     }
 
     fn median(&self, name: &str) -> Option<f64> {
-        let mut values = self.0.get(name)?.clone();
+        let mut values = self.values.get(name)?.clone();
         values.sort_by(f64::total_cmp);
         Some(values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]))
     }
@@ -39,12 +43,12 @@ impl Figures {
     pub fn print(&self) {
         let show = |value: f64| format!("{value:.*}", if value < 100.0 { 1 } else { 0 });
         println!("\n| Measure | Median | Rounds |\n|---|---|---|");
-        for (name, values) in &self.0 {
+        for (name, values) in &self.values {
             let rounds = Vec::from_iter(values.iter().copied().map(show)).join(", ");
             println!("| {name} | {} | {rounds} |", self.median(name).map(show).unwrap_or_default());
         }
         println!("\n| This | Over this | Ratio |\n|---|---|---|");
-        let of_baselines = Vec::from_iter(self.0.keys().filter_map(|name| {
+        let of_baselines = Vec::from_iter(self.values.keys().filter_map(|name| {
             Some((format!("Hookward{}", name.strip_prefix("baseline")?), name.as_str()))
         }));
         let of_baselines = of_baselines.iter().map(|(ours, theirs)| (ours.as_str(), *theirs));

@@ -64,6 +64,7 @@ fn main() {
     assert!(arguments.iter().all(|it| names.contains(&&**it)), "the parts are {names:?}");
     for round in 1..=std::env::var("ROUNDS").map_or(3, |rounds| rounds.parse().unwrap()) {
         eprintln!("round {round}");
+        figures.round = round;
         for (name, part) in &mut parts {
             if arguments.is_empty() || arguments.iter().any(|wanted| wanted == name) {
                 machine::settle();

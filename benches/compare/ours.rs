@@ -38,17 +38,24 @@ pub fn to_the_queue(gateway: &Gateway, queue: &str, load: Load<'_>) -> (f64, Run
     (rate, run)
 }
 
-/// Runs `part` for this build, and then for the executable that `BASELINE` names, if it is set.
-fn for_each_build(mut part: impl FnMut(&str, &str)) {
-    part("Hookward", env!("CARGO_BIN_EXE_hookward"));
-    if let Ok(program) = std::env::var("BASELINE") {
-        machine::settle();
-        part("baseline", &program);
+/// Runs `part` for this build, and for the executable that `BASELINE` names, if it is set. They take
+/// turns to go first, since the first pays for memory and log files that the servers then reuse.
+fn for_each_build(round: usize, mut part: impl FnMut(&str, &str)) {
+    let mut builds = vec![("Hookward", env!("CARGO_BIN_EXE_hookward").to_owned())];
+    builds.extend(std::env::var("BASELINE").map(|program| ("baseline", program)));
+    if round.is_multiple_of(2) {
+        builds.reverse();
+    }
+    for (place, (name, program)) in builds.iter().enumerate() {
+        if place > 0 {
+            machine::settle();
+        }
+        part(name, program);
     }
 }
 
 pub fn sqlite(figures: &mut Figures) {
-    for_each_build(|name, program| {
+    for_each_build(figures.round, |name, program| {
         let (gateway, queue) = publishing("", |setup| setup.on_sqlite().with_program(program));
         figures.add(format!("{name}: idle memory, MB"), memory_in_mb(&gateway, "VmRSS"));
         let (rate, run) = to_the_queue(&gateway, &queue, Load::on(gateway.public, FULL_LOAD));
@@ -66,7 +73,7 @@ pub fn sqlite(figures: &mut Figures) {
 
 pub fn postgres(figures: &mut Figures) {
     const EVENTS: usize = FULL_LOAD / 5;
-    for_each_build(|name, program| {
+    for_each_build(figures.round, |name, program| {
         let database = Database::new();
         let (gateway, queue) =
             publishing("", |setup| setup.on_postgres(&database.url).with_program(program));
@@ -110,7 +117,7 @@ pub fn stored(gateway: &Gateway, load: Load<'_>) -> Run {
 }
 
 pub fn durable(figures: &mut Figures) {
-    for_each_build(|name, program| {
+    for_each_build(figures.round, |name, program| {
         let gateway = Setup::exactly(&broker_away()).on_sqlite().with_program(program).start();
         let run = stored(&gateway, Load::on(gateway.public, FULL_LOAD));
         figures.add(format!("{name}: durable 200s, /s"), run.rate());
