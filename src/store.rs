@@ -55,7 +55,7 @@ pub use dead_letters::Collected;
 pub use destinations::{Controls, Health, Switch};
 pub use doubtful::DOUBTFUL_DUPLICATE;
 pub use location::Location;
-pub use outbox::{AT_ONCE, Backlog, Due, DueQuery, Outcome, Settled};
+pub use outbox::{AT_ONCE, Backlog, ContentKey, Due, DueQuery, Outcome, Settled};
 pub use overdue::OverdueCheck;
 pub use partition::Partition;
 pub use postgres::compact::compact as compact_postgres;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::recent_events::RecentEvents;
 use crate::model::message::Message;
-use crate::store::{self, Due, Store};
+use crate::store::{self, ContentKey, Due, Store};
 
 const BUDGET: u64 = 64 << 20;
 /// For a smaller event, looking for another destination's copy costs more than it saves.
@@ -18,7 +18,7 @@ const SHARED_FROM: u64 = 64 << 10;
 pub struct MessagePool {
     pub recent: Mutex<RecentEvents>,
     used: Arc<AtomicU64>,
-    large: Mutex<HashMap<i64, Weak<Loaded>>>,
+    large: Mutex<HashMap<ContentKey, Weak<Loaded>>>,
     /// Destinations that wake together would otherwise each read the same large event.
     loading_large: tokio::sync::Mutex<()>,
 }
@@ -53,7 +53,7 @@ impl MessagePool {
         if is_shared(due) {
             let mut large = self.large.lock();
             large.retain(|_, other| other.strong_count() > 0);
-            large.insert(due.seq, Arc::downgrade(&loaded));
+            large.insert(due.content_key(), Arc::downgrade(&loaded));
         }
         loaded
     }
@@ -73,8 +73,9 @@ impl MessagePool {
         };
         let (mut chosen, mut missing, mut new_bytes) = (Vec::new(), Vec::new(), 0);
         for due in wanted {
-            let known =
-                is_shared(due).then(|| self.large.lock().get(&due.seq)?.upgrade()).flatten();
+            let known = is_shared(due)
+                .then(|| self.large.lock().get(&due.content_key())?.upgrade())
+                .flatten();
             if known.is_none() {
                 if new_bytes >= unbudgeted && new_bytes + due.size > self.room() {
                     break;

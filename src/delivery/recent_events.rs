@@ -7,23 +7,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::model::message::Message;
-use crate::store::Due;
+use crate::store::{ContentKey, Due};
 
 const MAX_BYTES: u64 = 4 << 20;
-/// A larger event would push out many others, and it is their number that makes reading them slow.
+/// Most of the cost of reading back is for each event, so the room goes to many small ones.
 pub const MAX_SIZE: u64 = 64 << 10;
-/// Bounds how long a payload stays here after it is erased.
+/// Events are dropped after this time even if there is room, so that an erased payload does not linger.
 const KEPT_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct RecentEvents {
-    by_key: BTreeMap<Key, Recent>,
+    by_key: BTreeMap<ContentKey, Recent>,
     bytes: u64,
 }
-
-/// When the event was queued, in milliseconds, and its sequence number. The number alone is not
-/// enough, since a fail-over of the database can give it to another event.
-type Key = (i64, i64);
 
 struct Recent {
     message: Arc<Message>,
@@ -35,14 +31,14 @@ impl RecentEvents {
     pub fn add(&mut self, due: &Due, message: Message) {
         let recent = Recent { message: message.into(), size: due.size, added_at: Instant::now() };
         self.bytes += recent.size;
-        self.bytes -= self.by_key.insert(key(due), recent).map_or(0, |old| old.size);
+        self.bytes -= self.by_key.insert(due.content_key(), recent).map_or(0, |old| old.size);
         while self.bytes > MAX_BYTES {
-            self.forget_first();
+            self.bytes -= self.by_key.pop_first().map_or(0, |(_, oldest)| oldest.size);
         }
     }
 
     pub fn get(&self, due: &Due) -> Option<Arc<Message>> {
-        let recent = self.by_key.get(&key(due)).filter(|_| !due.is_erased)?;
+        let recent = self.by_key.get(&due.content_key()).filter(|_| !due.is_erased)?;
         Some(Arc::clone(&recent.message))
     }
 
@@ -50,14 +46,6 @@ impl RecentEvents {
         self.by_key.retain(|_, recent| now < recent.added_at + KEPT_FOR);
         self.bytes = self.by_key.values().map(|recent| recent.size).sum();
     }
-
-    fn forget_first(&mut self) {
-        self.bytes -= self.by_key.pop_first().map_or(0, |(_, recent)| recent.size);
-    }
-}
-
-fn key(due: &Due) -> Key {
-    (due.queued_at.as_millisecond(), due.seq)
 }
 
 #[cfg(test)]

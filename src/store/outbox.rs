@@ -54,11 +54,24 @@ pub struct Due {
     pub is_erased: bool,
 }
 
+/// Tells apart the events that are in memory. The sequence number alone does not, since a fail-over
+/// of the database can give it to another event. Keys sort oldest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ContentKey {
+    /// In milliseconds, as the store keeps it.
+    queued_at: i64,
+    seq: i64,
+}
+
 impl Due {
     /// The live delivery that admission has just stored.
     pub fn of_new_event(seq: i64, queued_at: Timestamp, size: u64) -> Self {
         let dead_letters = Vec::new();
         Self { seq, due_at: AT_ONCE, queued_at, attempts: 0, dead_letters, size, is_erased: false }
+    }
+
+    pub fn content_key(&self) -> ContentKey {
+        ContentKey { queued_at: self.queued_at.as_millisecond(), seq: self.seq }
     }
 
     pub fn settled(&self, outcome: Outcome, attempt: Option<Box<Attempt>>) -> Settled {

@@ -3,8 +3,10 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::model::event::Event;
+use crate::model::message::Message;
 use crate::model::routing::Route;
 use crate::model::selection::Selection;
+use crate::model::trace::Context;
 use crate::store::{Admission, Audience, Location, Outcome, Replay};
 
 async fn queue(folder: &TempDir) -> (Store, DeliveryQueue) {
@@ -132,4 +134,20 @@ async fn destinations_share_a_large_event_and_the_budget_but_none_is_starved() {
     assert_eq!(pool.load(&store, &due[31..], UNBUDGETED_BYTES).await.unwrap().0.len(), 1);
     drop((one, other));
     assert_eq!(pool.load(&store, &due[31..], 0).await.unwrap().0.len(), 9);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_event_of_any_size_is_not_mistaken_for_one_that_had_its_number_before_a_fail_over() {
+    for size in [0, 1 << 20] {
+        let folder = TempDir::new().unwrap();
+        let (store, queue) = queue(&folder).await;
+        add(&store, "ours", 1, size).await;
+        let (pool, (_, due)) = (&queue.buffers.pool, store.due(&oldest(1, &[])).await.unwrap());
+        let earlier = Due { queued_at: Timestamp::UNIX_EPOCH, ..due[0].clone() };
+        let lost = || Message::of(&Event::own("lost", "it", &Vec::new()), Context::new(false));
+        pool.recent.lock().add(&earlier, lost());
+        let _still_in_use = pool.add(&earlier, lost().into());
+        let (loaded, _) = pool.load(&store, &due, 0).await.unwrap();
+        assert_eq!(loaded[0].loaded.message.kind, "ours");
+    }
 }
