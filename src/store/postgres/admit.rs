@@ -48,11 +48,12 @@ pub const SUBJECT_HASH: &str = "(hashtext(coalesce(left(subject, 200), seq::text
 static INSERT: LazyLock<String> = LazyLock::new(|| {
     format!("
     WITH new AS MATERIALIZED (
-        SELECT nextval('events_seq_seq') AS seq,
-               unnest($1) AS source, unnest($2) AS id, unnest($3) AS type, unnest($4) AS subject, unnest($5) AS received_at,
-               unnest($6) AS signed_at, unnest($7) AS traceparent, unnest($8) AS size, unnest($9) AS head, unnest($10) AS digest,
-               unnest($11) AS is_json, unnest($12) AS bytes, unnest($13) AS sent_bytes, unnest($14) AS sent_type,
-               unnest($15) AS destinations, unnest($16) AS due_at, unnest($17) AS queued_at, unnest($18) AS ordered
+        SELECT nextval('events_seq_seq') AS seq, * FROM (
+            SELECT unnest($1) AS source, unnest($2) AS id, unnest($3) AS type, unnest($4) AS subject, unnest($5) AS received_at,
+                   unnest($6) AS signed_at, unnest($7) AS traceparent, unnest($8) AS size, unnest($9) AS head, unnest($10) AS digest,
+                   unnest($11) AS is_json, unnest($12) AS bytes, unnest($13) AS sent_bytes, unnest($14) AS sent_type,
+                   unnest($15) AS destinations, unnest($16) AS due_at, unnest($17) AS queued_at, unnest($18) AS ordered
+        ) AS given
     ), events AS (
         INSERT INTO events SELECT seq, source, id, type, subject, received_at, signed_at, traceparent, size, head FROM new
     ), fingerprints AS (
