@@ -75,7 +75,7 @@ pub async fn status(call: Call, _: Nothing) -> Answer<Overview> {
     warnings.extend(config.sources.iter().filter_map(|(name, source)| {
         let cause = source.keys.cache.trouble()?;
         Some(format!(
-            "a key for {name} could not be fetched ({cause}); see key_unavailable in `hookward rejections list`"
+            "the latest fetch of a key for {name} failed ({cause}); a request gets 503 if its key is not at hand"
         ))
     }));
     warnings.extend(stopped.map(|it| config.subscriptions.warning_about(&it.name)));

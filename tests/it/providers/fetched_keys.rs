@@ -72,13 +72,17 @@ fn a_key_that_cannot_be_had_gives_503_and_the_retry_gets_in() {
         gateway.cli(&["rejections", "list"]).succeeds().contains("key_unavailable")
     });
     let status = || gateway.cli(&["status"]).succeeds();
-    assert!(status().contains("could not be fetched (the provider answered 302"), "{}", status());
+    assert!(
+        status().contains("a key for paypal failed (the provider answered 302"),
+        "{}",
+        status()
+    );
 
     let certificate = cases[0].keys.values().next().unwrap().clone();
     host.answers(move |_| crate::support::endpoint::answer_with("200 OK", &certificate));
     wait_until("a retry to get in", || gateway.send(&cases[0].request()).status == 200);
     assert_eq!(host.received().len(), 2);
-    assert!(!status().contains("could not be fetched"), "{}", status());
+    assert!(!status().contains("a key for"), "{}", status());
 }
 
 #[test]
