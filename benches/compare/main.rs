@@ -1,6 +1,6 @@
 //! Hookward and its peers, in turn, under the same load. `docs/design/performance.md` has the method.
 //!
-//! Arguments name the parts to run; `ROUNDS` in the environment replaces three, and `BASELINE`
+//! Arguments name the parts to run; `ROUNDS` in the environment sets how often, and `BASELINE`
 //! names another executable to compare with.
 
 mod ceiling;
@@ -62,7 +62,9 @@ fn main() {
     ];
     let names = parts.each_ref().map(|(name, _)| *name);
     assert!(arguments.iter().all(|it| names.contains(&&**it)), "the parts are {names:?}");
-    for round in 1..=std::env::var("ROUNDS").map_or(3, |rounds| rounds.parse().unwrap()) {
+    // Two builds take turns to go first, so they need an even number.
+    let usual_rounds = if std::env::var("BASELINE").is_ok() { 4 } else { 3 };
+    for round in 1..=std::env::var("ROUNDS").map_or(usual_rounds, |it| it.parse().unwrap()) {
         eprintln!("round {round}");
         figures.round = round;
         for (name, part) in &mut parts {
