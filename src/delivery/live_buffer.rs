@@ -102,7 +102,7 @@ impl Watcher for LiveBuffers {
                     state @ (State::Open { .. } | State::Idle | State::Behind) => {
                         (*state, will_be_read) = (State::Behind, true);
                     }
-                    // A destination that is down stays in this state, and reads nothing for long.
+                    // A destination that cannot connect stays in this state, so a copy might never be used.
                     State::Stale => {}
                     State::Resting => continue,
                 }
