@@ -1,9 +1,9 @@
 //! One connection to a broker, on which every message is persistent, mandatory and confirmed.
 
 use std::collections::HashSet;
-use std::iter;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{iter, mem};
 
 use futures_util::future::join_all;
 use lapin::options::BasicPublishOptions;
@@ -231,20 +231,20 @@ impl Publisher {
     }
 
     async fn publish(&self, run: &[Outgoing]) -> lapin::Result<Vec<Reply>> {
-        let messages: Vec<_> = run
+        let mut messages: Vec<_> = run
             .iter()
             .map(|outgoing| Publication::new(outgoing, &self.settings.routing_key))
             .collect();
         let options = BasicPublishOptions { mandatory: true, immediate: false };
         let exchange = self.settings.exchange.as_str();
         // All at once, in order: waiting for each to be written would cost two thread wake-ups.
-        let publishes = messages.iter().map(|it| {
+        let publishes = messages.iter_mut().map(|it| {
             self.channel.basic_publish(
                 exchange.into(),
                 it.routing_key.clone(),
                 options,
                 &it.body,
-                it.properties.clone(),
+                mem::take(&mut it.properties),
             )
         });
         let (mut confirms, mut stopped_by) = (Vec::with_capacity(run.len()), None);
