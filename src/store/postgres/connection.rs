@@ -66,7 +66,8 @@ pub struct Connection {
     /// Set when the server was found read-only. After a switch-over it would go on answering with
     /// old data, so the connection is not used again.
     pub is_stale: AtomicBool,
-    /// Whether the session has `SETTINGS`, so that its transactions need not repeat them.
+    /// Whether the session has `SETTINGS` and a prepared `CHECK_SERVER`, so that its transactions
+    /// need not repeat them.
     has_settings: bool,
     prepared: HashMap<(String, Vec<Type>), tokio_postgres::Statement>,
 }
@@ -86,7 +87,9 @@ impl Connection {
     /// time-out, so this is not for a connection that migrates or builds an index.
     pub async fn keep_settings(&mut self) -> Result<(), Error> {
         if self.backend.is_some() {
-            self.connected.client.batch_execute(&SETTINGS.replace("SET LOCAL", "SET")).await?;
+            let settings = SETTINGS.replace("SET LOCAL", "SET");
+            let sql = format!("{settings} PREPARE check_server AS {CHECK_SERVER}");
+            self.connected.client.batch_execute(&sql).await?;
             self.has_settings = true;
         }
         Ok(())
@@ -126,14 +129,14 @@ impl Connection {
     /// The role of the server is checked each time, because a pooler may have moved to another.
     async fn start(&self, begin: Option<Begin>) -> Result<(), Error> {
         let Some(begin) = begin else { return Ok(()) };
-        let settings = if self.has_settings { "" } else { SETTINGS };
+        let (settings, check) =
+            if self.has_settings { ("", "EXECUTE check_server") } else { (SETTINGS, CHECK_SERVER) };
         let more = match begin {
             Begin::Read | Begin::Write => String::new(),
             Begin::Admit => "SET LOCAL lock_timeout = '250ms'".into(),
             Begin::Upkeep => format!("SELECT pg_advisory_xact_lock({}, 0)", Lock::Upkeep as i32),
         };
-        let sql =
-            format!("BEGIN ISOLATION LEVEL READ COMMITTED; {settings} {CHECK_SERVER}; {more}");
+        let sql = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {settings} {check}; {more}");
         let answers = self.connected.client.simple_query(&sql).await?;
         let role = answers.iter().find_map(|answer| match answer {
             SimpleQueryMessage::Row(row) => row.try_get(0).ok()?.zip(row.try_get(1).ok()?),
