@@ -166,7 +166,7 @@ impl Store {
         let mut tx = self.0.backend.begin(Access::Admit).await?;
         let events: Vec<&Event> = group.iter().flat_map(|it| &*it.admission.events).collect();
         let mut in_store = duplicates::recognise(&mut *tx, &events).await?.into_iter();
-        // Read after the duplicate look-up, so that `forgotten_through` covers any id that the
+        // Read no earlier than the duplicate look-up, so that `forgotten_through` covers any id that the
         // look-up missed because it had just been pruned.
         let (routes, forgotten_through) = self.routes_and_horizon(&mut *tx).await?;
 

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use tracing::error;
 
@@ -76,8 +77,25 @@ pub trait Backend: Send + Sync {
     }
 }
 
-/// The latest signed time of any pruned event, and the revision of the subscriptions.
-pub const MARKS: &str = "SELECT f.value, s.value FROM marks f, marks s WHERE f.name = 'forgotten_through' AND s.name = 'subscriptions'";
+/// What every admission has to know.
+pub struct Marks {
+    /// The latest signed time of any pruned event.
+    pub forgotten_through: Timestamp,
+    pub subscriptions_revision: i64,
+}
+
+impl Marks {
+    pub fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self { forgotten_through: row.next()?, subscriptions_revision: row.next()? })
+    }
+}
+
+/// One row with the fields of [`Marks`].
+pub const MARKS: &str = "SELECT f.value AS forgotten_through, s.value AS revision FROM marks f, marks s WHERE f.name = 'forgotten_through' AND s.name = 'subscriptions'";
+
+pub async fn read_marks(tx: &mut (impl Sql + ?Sized)) -> Result<Marks> {
+    Marks::read(tx.rows(MARKS, &[]).await?.first_mut().ok_or(Error::Unavailable)?)
+}
 
 /// A connection, in a transaction if it writes. Dropping it rolls that back.
 ///
@@ -93,10 +111,10 @@ pub trait Tx: Sql + Admit + Outbox + Search {
         self.commit().await.map(|()| numbers)
     }
 
-    /// The result of [`MARKS`], from a moment after the last call of [`Admit::originals`] looked
-    /// its keys up. A backend may have read it in the round trip of that call.
-    async fn marks(&mut self) -> Result<Vec<Row>> {
-        self.rows(MARKS, &[]).await
+    /// The marks, from no earlier than the moment when the last call of [`Admit::originals`] looked
+    /// its keys up. A backend may have read them in that call.
+    async fn marks(&mut self) -> Result<Marks> {
+        read_marks(self).await
     }
 
     /// Fails unless the database can be written.

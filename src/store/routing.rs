@@ -10,9 +10,9 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tracing::error;
 
-use super::backend::{Access, Tx};
+use super::backend::{Access, Marks, Tx};
 use super::sql::{Row, params};
-use super::{Error, Result, Store, envelopes, subscriptions};
+use super::{Result, Store, envelopes, subscriptions};
 use crate::model::event::Envelope;
 use crate::model::expression::Undecided;
 use crate::model::routing::{self, HELD, Route};
@@ -82,8 +82,7 @@ impl Store {
         &self,
         tx: &mut (dyn Tx + '_),
     ) -> Result<(Arc<[Route]>, Timestamp)> {
-        let mut marks = tx.marks().await?.pop().ok_or(Error::Unavailable)?;
-        let (forgotten_through, revision) = (marks.next()?, marks.next()?);
+        let Marks { forgotten_through, subscriptions_revision: revision } = tx.marks().await?;
         let cached = self.0.routes.known.lock().all.clone();
         if let Some((_, routes)) = cached.filter(|(read_at, _)| *read_at == revision) {
             return Ok((routes, forgotten_through));

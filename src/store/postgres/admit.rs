@@ -1,6 +1,7 @@
 //! Admission on PostgreSQL. A group of new events takes two round trips: one to look them up, and
 //! one to insert them and commit.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::LazyLock;
 
@@ -10,63 +11,66 @@ use jiff::Timestamp;
 use super::value::{Typed, column, escape};
 use super::{Lock, Transaction};
 use crate::store::admit::{Admit, NewEvent};
-use crate::store::backend::MARKS;
+use crate::store::backend::{MARKS, Marks};
 use crate::store::duplicates::{Found, Key, KeyQuery};
 use crate::store::sql::Row;
 use crate::store::{Error, Result};
-use crate::support::sha256;
+use crate::support::{sha256, text};
 
 /// A single request with more keys than this locks everything at once, since the server's table of
 /// locks is small.
 pub const MAX_LOCKS: usize = 256;
 
-/// A row for each key that is stored, beginning with the key's place among those asked for. Most keys
-/// are new, and get no row.
+/// Each row has the columns of [`MARKS`], and then a stored key's place among those asked for, with its
+/// event. If every key is new there is one row, which has only the marks.
 ///
 /// `OFFSET 0` keeps the planner from merging a subquery into a join that would ignore its index.
-const LOOK_UP: &str = "
-    SELECT DISTINCT ON (place) place, found.*
-    FROM (
-        SELECT generate_series(0, cardinality($1) - 1) AS place,
-               unnest($1) AS source, unnest($2) AS id, unnest($3) AS digest, unnest($4) AS since
-    ) AS new, LATERAL (
-        SELECT seq, id, signed_at FROM events e
-        WHERE left(e.id, 200) = left(new.id, 200) AND e.id = new.id AND e.source = new.source
-        UNION ALL
-        SELECT seq, id, signed_at FROM fingerprints f, LATERAL (SELECT * FROM events WHERE seq = f.event OFFSET 0) AS e
-        WHERE new.digest IS NOT NULL AND f.digest = new.digest AND e.source = new.source AND e.received_at >= new.since
-        OFFSET 0
-    ) AS found
-    ORDER BY place, seq";
+static LOOK_UP: LazyLock<String> = LazyLock::new(|| {
+    format!("
+    SELECT * FROM ({MARKS}) AS marks LEFT JOIN (
+        SELECT DISTINCT ON (place) place, found.*
+        FROM (
+            SELECT generate_series(0, cardinality($1) - 1) AS place,
+                   unnest($1) AS source, unnest($2) AS id, unnest($3) AS digest, unnest($4) AS since
+        ) AS new, LATERAL (
+            SELECT seq, id, signed_at FROM events e
+            WHERE left(e.id, 200) = left(new.id, 200) AND e.id = new.id AND e.source = new.source
+            UNION ALL
+            SELECT seq, id, signed_at FROM fingerprints f, LATERAL (SELECT * FROM events WHERE seq = f.event OFFSET 0) AS e
+            WHERE new.digest IS NOT NULL AND f.digest = new.digest AND e.source = new.source AND e.received_at >= new.since
+            OFFSET 0
+        ) AS found
+        ORDER BY place, seq
+    ) AS originals ON true")
+});
 
 /// Of a row with the columns `subject` and `seq`. Events with no subject are spread evenly. It has
 /// only ten bits, so that it says nothing about a person whose events were erased.
 pub const SUBJECT_HASH: &str = "(hashtext(coalesce(left(subject, 200), seq::text)) & 1023)";
 
-/// The arrays are unnested in the select list. In `FROM`, the server would first copy each into a
-/// table of its own.
+/// Each parameter is one column of a table's new rows. A fingerprint or a delivery names its event by
+/// its place in the group. The arrays are unnested in the select list, since in `FROM` the server
+/// would first copy each into a table of its own.
 static INSERT: LazyLock<String> = LazyLock::new(|| {
     format!("
     WITH new AS MATERIALIZED (
-        SELECT nextval('events_seq_seq') AS seq, * FROM (
-            SELECT unnest($1) AS source, unnest($2) AS id, unnest($3) AS type, unnest($4) AS subject, unnest($5) AS received_at,
-                   unnest($6) AS signed_at, unnest($7) AS traceparent, unnest($8) AS size, unnest($9) AS head, unnest($10) AS digest,
-                   unnest($11) AS is_json, unnest($12) AS bytes, unnest($13) AS sent_bytes, unnest($14) AS sent_type,
-                   unnest($15) AS destinations, unnest($16) AS due_at, unnest($17) AS queued_at, unnest($18) AS ordered
-        ) AS given
+        SELECT ARRAY(SELECT nextval('events_seq_seq') FROM generate_series(1, cardinality($1))) AS seqs
     ), events AS (
-        INSERT INTO events SELECT seq, source, id, type, subject, received_at, signed_at, traceparent, size, head FROM new
-    ), fingerprints AS (
-        INSERT INTO fingerprints SELECT seq, digest FROM new WHERE digest IS NOT NULL
+        INSERT INTO events (seq, source, id, type, subject, received_at, signed_at, traceparent, size, head)
+        SELECT unnest(seqs), unnest($1), unnest($2), unnest($3), unnest($4), unnest($5), unnest($6), unnest($7), unnest($8), unnest($9) FROM new
     ), payloads AS (
-        INSERT INTO payloads SELECT seq, is_json, bytes, sent_bytes, sent_type FROM new
+        INSERT INTO payloads (event, is_json, bytes, sent_bytes, sent_type)
+        SELECT unnest(seqs), unnest($10), unnest($11), unnest($12), unnest($13) FROM new
+    ), fingerprints AS (
+        INSERT INTO fingerprints (event, digest) SELECT seqs[unnest($14)], unnest($15) FROM new
     ), deliveries AS (
         INSERT INTO deliveries (event, destination, due_at, queued_at, order_key, subject_hash)
-        SELECT seq, name, due_at, queued_at, CASE WHEN name = ANY(string_to_array(ordered, ',')) THEN coalesce(substr(subject, 1, 200), '') END,
-               {SUBJECT_HASH}
-        FROM (SELECT seq, subject, due_at, queued_at, ordered, unnest(string_to_array(destinations, ',')) AS name FROM new) AS owed
+        SELECT seq, name, due_at, queued_at, CASE WHEN is_ordered THEN coalesce(left(subject, 200), '') END, {SUBJECT_HASH} FROM (
+            SELECT seqs[unnest($16)] AS seq, unnest($17) AS name, unnest($18) AS due_at, unnest($19) AS queued_at,
+                   unnest($20) AS is_ordered, unnest($21) AS subject FROM new
+        ) AS owed
     )
-    SELECT seq FROM new ORDER BY seq")
+    SELECT unnest(seqs) FROM new")
 });
 
 #[async_trait]
@@ -95,15 +99,19 @@ impl Admit for Transaction<'_> {
             &column(queries, |it| it.since.as_millisecond()),
         ];
         // The look-up is a statement of its own, so that it takes its snapshot once the locks are held.
-        let [(locked, _), (found, _), (marks, _)] =
-            &mut self.run(&[(&lock, &[&distinct]), (LOOK_UP, &columns), (MARKS, &[])]).await?[..]
+        let [(locked, _), (rows, _)] =
+            &mut self.run(&[(&lock, &[&distinct]), (&LOOK_UP, &columns)]).await?[..]
         else {
             return Err(Error::Unavailable);
         };
-        self.marks = Some(std::mem::take(marks));
         let locked: BTreeSet<i64> = locked.iter_mut().map(Row::next).collect::<Result<_>>()?;
-        let read = |row: &mut Row| Ok((row.next()?, Found::read(row)?));
-        let mut found: HashMap<u64, Found> = found.iter_mut().map(read).collect::<Result<_>>()?;
+        let mut found = HashMap::<u64, Found>::new();
+        for row in rows {
+            self.marks = Some(Marks::read(row)?);
+            if let Some(place) = row.next()? {
+                found.insert(place, Found::read(row)?);
+            }
+        }
         let answer = |(place, key): (u64, i32)| match locked.contains(&key.into()) {
             true => Found::Locked,
             false => found.remove(&place).unwrap_or(Found::Nothing),
@@ -124,6 +132,14 @@ impl Transaction<'_> {
     ) -> Result<Vec<i64>> {
         let events = column(new, |it| &*it.event);
         let payloads = column(new, |it| it.compressed.payload_row(&it.event.envelope));
+        // PostgreSQL counts an array's places from 1.
+        let placed = || (1_i32..).zip(new);
+        let fingerprints = Vec::from_iter(placed().filter_map(|(place, it)| {
+            Some((place, &it.event.identity.fingerprint.as_ref()?.digest[..]))
+        }));
+        let deliveries = Vec::from_iter(placed().flat_map(|(place, it)| {
+            it.routed.destinations.iter().map(move |name| (place, it, name))
+        }));
         let columns: [&dyn Typed; _] = [
             &column(&events, |it| &*it.source),
             &column(&events, |it| escape(&it.id)),
@@ -134,21 +150,30 @@ impl Transaction<'_> {
             &column(new, |it| it.trace.to_string()),
             &column(&events, |it| it.envelope.size() as i64),
             &column(&events, |it| escape(&it.envelope.head)),
-            &column(&events, |it| it.identity.fingerprint.as_ref().map(|it| &it.digest[..])),
             &column(&payloads, |it| it.flags),
             &column(&payloads, |it| it.bytes),
             &column(&payloads, |it| it.sent_bytes),
             &column(&payloads, |it| it.sent_type),
-            &column(new, |it| it.routed.destinations.join(",")),
-            &column(new, |it| it.due_at.as_millisecond()),
-            &column(new, |it| it.queued_at.as_millisecond()),
-            &column(new, |it| it.routed.ordered.join(",")),
+            &column(&fingerprints, |(place, _)| *place),
+            &column(&fingerprints, |(_, digest)| *digest),
+            &column(&deliveries, |(place, _, _)| *place),
+            &column(&deliveries, |(_, _, name)| &***name),
+            &column(&deliveries, |(_, it, _)| it.due_at.as_millisecond()),
+            &column(&deliveries, |(_, it, _)| it.queued_at.as_millisecond()),
+            &column(&deliveries, |(_, it, name)| it.routed.ordered.contains(name)),
+            &column(&deliveries, |(_, it, _)| it.event.subject.as_deref().map(start_of_subject)),
         ];
         self.has_stored_events = true;
         let (mut numbers, _) =
             self.send(&[(&INSERT, &columns)], commits).await?.pop().unwrap_or_default();
         numbers.iter_mut().map(Row::next).collect()
     }
+}
+
+/// At least the 200 characters that a delivery's columns are made from. The whole of a long subject
+/// would be sent again for each destination.
+fn start_of_subject(subject: &str) -> Cow<'_, str> {
+    escape(text::clip(subject, 200 * char::MAX.len_utf8()))
 }
 
 /// The advisory lock for a query's key. It must not change, since gateways of different releases

@@ -8,7 +8,7 @@ use super::indexes::REFERENCE_KEY;
 use super::value::Typed;
 use super::{Error, Server};
 use crate::store::admit::NewEvent;
-use crate::store::backend::{Faults, MARKS, Tx};
+use crate::store::backend::{Faults, Marks, Tx, read_marks};
 use crate::store::search::Search;
 use crate::store::sql::{Param, Query, Row, Sql};
 use crate::store::{self, Result};
@@ -38,8 +38,8 @@ pub struct Transaction<'a> {
     /// Stays set if a call fails or is given up halfway.
     is_open: bool,
     pub(super) has_stored_events: bool,
-    /// The result of [`MARKS`], if it was read ahead.
-    pub(super) marks: Option<Vec<Row>>,
+    /// Set if they were read along with the duplicates.
+    pub(super) marks: Option<Marks>,
     faults: &'a Faults,
 }
 
@@ -118,10 +118,10 @@ impl Tx for Transaction<'_> {
         self.insert_events(events, true).await
     }
 
-    async fn marks(&mut self) -> Result<Vec<Row>> {
+    async fn marks(&mut self) -> Result<Marks> {
         match self.marks.take() {
             Some(marks) => Ok(marks),
-            None => self.rows(MARKS, &[]).await,
+            None => read_marks(self).await,
         }
     }
 

@@ -44,6 +44,7 @@ macro_rules! scalars {
 }
 
 scalars! {
+    bool => BOOL, BOOL_ARRAY;
     i32 => INT4, INT4_ARRAY;
     i64 => INT8, INT8_ARRAY;
     &str => TEXT, TEXT_ARRAY;
